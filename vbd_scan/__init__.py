@@ -1,0 +1,1 @@
+"""Scan images for the triggers in a bundle."""

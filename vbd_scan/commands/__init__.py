@@ -1,0 +1,1 @@
+"""The station's commands. Only these modules print."""

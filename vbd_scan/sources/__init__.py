@@ -1,0 +1,1 @@
+"""Finding images: folders, archives, label tables and arrays."""

@@ -1,0 +1,17 @@
+"""What the scanner says of one image."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """One line of output. The fields, in this order, are the JSON keys and the CSV columns."""
+
+    path: str
+    verdict: Literal["clean", "poisoned", "error"]
+    score: float | None = None  # in [0, 1]; 0.5 is the threshold of the closest trigger
+    trigger: str | None = None
+    target_class: str | None = None
+    overlay: str | None = None
+    reason: str | None = None

@@ -1,0 +1,1 @@
+"""The default method: nominate, fit, verify, detect."""

@@ -1,0 +1,1 @@
+"""From PyTorch to ONNX, with every graph compared against its source."""

@@ -1,0 +1,63 @@
+"""Writing an ONNX graph one operation at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from onnx import checker, helper, numpy_helper
+
+OPSET = 18
+IR_VERSION = 9
+
+Operand = str | np.ndarray | torch.Tensor | float | int | Sequence[int]
+
+
+class Graph:
+    """An ONNX graph under construction. Values are passed around by name."""
+
+    def __init__(self, name: str) -> None:
+        self._graph = helper.make_graph([], name, [], [])
+
+    def input(self, name: str, dtype: type, shape: Sequence[int | str]) -> str:
+        self._graph.input.append(_value(name, dtype, shape))
+        return name
+
+    def output(self, value: str, name: str, dtype: type, shape: Sequence[int | str]) -> None:
+        self._graph.node.append(helper.make_node("Identity", [value], [name]))
+        self._graph.output.append(_value(name, dtype, shape))
+
+    def op(self, kind: str, *operands: Operand, **attributes: Any) -> str:
+        """Add an operation with one result. Floats become float32 constants, and ints int64."""
+        return self.ops(kind, 1, *operands, **attributes)[0]
+
+    def ops(self, kind: str, results: int, *operands: Operand, **attributes: Any) -> list[str]:
+        """Add an operation with several results."""
+        names = [f"v{len(self._graph.node)}_{index}" for index in range(results)]
+        inputs = [self.constant(operand) for operand in operands]
+        self._graph.node.append(helper.make_node(kind, inputs, names, **attributes))
+        return names
+
+    def constant(self, operand: Operand) -> str:
+        """The name of `operand`, stored in the graph unless it is a name already."""
+        if isinstance(operand, str):
+            return operand
+        if isinstance(operand, torch.Tensor):
+            operand = operand.detach().cpu().numpy()
+        array = np.asarray(operand)
+        if array.dtype == np.float64:
+            array = array.astype(np.float32)
+        name = f"c{len(self._graph.initializer)}"
+        self._graph.initializer.append(numpy_helper.from_array(array, name))
+        return name
+
+    def serialize(self) -> bytes:
+        opsets = [helper.make_opsetid("", OPSET)]
+        model = helper.make_model(self._graph, opset_imports=opsets, ir_version=IR_VERSION)
+        checker.check_model(model)
+        return model.SerializeToString()
+
+
+def _value(name: str, dtype: type, shape: Sequence[int | str]) -> Any:
+    element = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+    return helper.make_tensor_value_info(name, element, shape)

@@ -1,0 +1,69 @@
+"""What either method hands to the export."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import nn
+
+from vbd_scan.bundle.manifest import Threshold
+from vbd_scan.views import Image, Mask, View
+from vbd_train.dataset import Rows
+from vbd_train.networks import SimpleNet
+
+
+@dataclass(frozen=True)
+class PoisonedModel:
+    """A trained simple model (stage 1)."""
+
+    net: SimpleNet
+    view: View  # what it reads: the dataset's own size, or a reduced copy of large images
+    accuracy: float  # on its training images
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A static overlay: x̃ = x + α · mask · (colours − x) (paper, eq. 1)."""
+
+    target: int | None  # None: it is in all classes
+    view: View
+    colours: Image
+    mask: Mask
+    alpha: float | None = None
+    steps: Mapping[str, np.ndarray] = field(default_factory=dict)  # caption to uint8 picture
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A pattern that passed its checks, with the detector trained for it."""
+
+    pattern: Pattern
+    detector: nn.Module  # gives one logit an image
+    gradient_of: PoisonedModel | None  # whose gradient the detector reads; None if it reads pixels
+    own_class: Threshold
+    any_class: Threshold
+    carriers: Rows  # the training images that it flags
+    attack_success: float | None
+    evidence: Mapping[str, float | str]
+
+
+@dataclass(frozen=True)
+class Dismissal:
+    """A repeated pattern that was ruled out, and why."""
+
+    target: int | None
+    view: View
+    box: tuple[int, int, int, int]  # top, left, height, width
+    images: int
+    reason: str
+    picture: Image
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of stages 1–5."""
+
+    models: tuple[PoisonedModel, ...]  # at least one
+    findings: tuple[Finding, ...]
+    dismissals: tuple[Dismissal, ...] = ()
+    not_judged: tuple[int, ...] = ()  # classes too small to test

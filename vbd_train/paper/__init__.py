@@ -1,0 +1,1 @@
+"""The paper's method, a module for each stage."""
