@@ -1,0 +1,131 @@
+"""onnxruntime, set up to stay offline, quiet, and on the device that was asked for."""
+
+import contextlib
+import ctypes
+import functools
+import io
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from vbd_scan.errors import VbdError
+
+Device = Literal["cpu", "cuda"]
+
+_FATAL_ONLY = 4  # onnxruntime's log level; its failures reach us as exceptions anyway
+
+# y = Identity(x) on one float, as ONNX bytes: enough to learn whether CUDA can run anything.
+_PROBE = bytes.fromhex(
+    "08093a370a100a017812017922084964656e746974791201705a0f0a0178120a0a08080112040a020801"
+    "620f0a0179120a0a08080112040a02080142040a001012"
+)
+
+
+class Session:
+    """One ONNX graph, ready to run. `name` is what errors call it."""
+
+    def __init__(
+        self, graph: bytes, device: Device = "cpu", threads: int = 1, name: str = "a graph"
+    ) -> None:
+        self._name = name
+        ort = _onnxruntime()
+        options = ort.SessionOptions()
+        options.log_severity_level = _FATAL_ONLY
+        options.intra_op_num_threads = threads
+        options.inter_op_num_threads = 1
+        # Spinning threads starve the decoders.
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        options.add_session_config_entry("session.inter_op.allow_spinning", "0")
+        # A graph loaded from bytes can still name files. No file can be found under this "folder".
+        options.add_session_config_entry(
+            "session.model_external_initializers_file_folder_path", os.devnull
+        )
+        options.add_session_config_entry("session.load_model_format", "ONNX")
+        # TF32 keeps 10 bits of each float, so verdicts would differ from the CPU's.
+        cuda = ("CUDAExecutionProvider", {"use_tf32": "0"})
+        providers = [cuda] if device == "cuda" else ["CPUExecutionProvider"]
+        try:
+            self._session = ort.InferenceSession(
+                graph, options, providers=providers, enable_fallback=False
+            )
+        except Exception as error:  # onnxruntime's errors share no narrower base
+            raise VbdError(f"{name} cannot be loaded on {device}: {_gist(error)}") from error
+        self._session.disable_fallback()
+        if device == "cuda" and cuda[0] not in self._session.get_providers():
+            raise VbdError("onnxruntime could not start CUDA")
+
+    def run(self, **inputs: np.ndarray) -> np.ndarray:
+        """The graph's first output."""
+        try:
+            return np.asarray(self._session.run(None, inputs)[0])
+        except Exception as error:
+            raise VbdError(f"{self._name} cannot be run: {_gist(error)}") from error
+
+
+def choose_device(wanted: str) -> Device:
+    """The device for `auto`, `cpu` or `cuda`. CUDA that is asked for and absent is an error."""
+    if wanted not in ("auto", "cpu", "cuda"):
+        raise VbdError(f"There is no device {wanted!r}. Use auto, cpu or cuda.")
+    if wanted == "cpu":
+        return "cpu"
+    obstacle = _cuda_obstacle()
+    if obstacle is None:
+        return "cuda"
+    if wanted == "cuda":
+        raise VbdError(
+            f"CUDA cannot be used: {obstacle}. "
+            "Install NVIDIA's driver and vbd's [cuda] extra, or use --device cpu."
+        )
+    return "cpu"
+
+
+@functools.cache
+def _cuda_obstacle() -> str | None:
+    """Why CUDA cannot be used, if it cannot.
+
+    The GPU wheel lists CUDA as available on any machine, so only running a graph tells.
+    """
+    if not _has_driver():  # asked first, since loading CUDA's libraries takes seconds
+        return "no NVIDIA driver was found"
+    ort = _onnxruntime()
+    if "CUDAExecutionProvider" not in ort.get_available_providers():
+        return "this onnxruntime was built without it"
+    try:
+        with _hushed():
+            ort.preload_dlls()
+            Session(_PROBE, "cuda", name="a test graph").run(x=np.zeros(1, np.float32))
+    except (VbdError, OSError) as error:
+        return str(error).rstrip(".")
+    return None
+
+
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+@functools.cache
+def _onnxruntime() -> Any:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read once, on import
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    onnxruntime.set_default_logger_severity(_FATAL_ONLY)
+    return onnxruntime
+
+
+@contextlib.contextmanager
+def _hushed() -> Iterator[None]:
+    """Drop what onnxruntime prints about missing libraries: standard output carries verdicts."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        yield
+
+
+def _gist(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]

@@ -1,0 +1,197 @@
+"""Stage 6: from pixels to each image's closest trigger and its margin over the threshold."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
+from vbd_scan.errors import VbdError
+from vbd_scan.runtime import Device, Session
+from vbd_scan.views import Images, View
+
+UNLABELLED = -1
+NO_TRIGGER = -1
+SCORE_DECIMALS = 3
+
+# A batch's size can move a logit's last bits. An image whose score or verdict would change
+# within this distance is scored again alone, so that no output depends on the batch.
+ROUNDING_NOISE = 2e-4
+
+# Pixels in one run of a graph. On a CPU, small batches stay in cache: the gradient graph is
+# fastest at 8 images of 32×32. A GPU wants them large.
+PIXEL_BATCH: Mapping[Device, int] = {"cpu": 256 * 32 * 32, "cuda": 8192 * 32 * 32}
+GRADIENT_BATCH: Mapping[Device, int] = {"cpu": 8 * 32 * 32, "cuda": 1024 * 32 * 32}
+
+_NO_TARGET = -2  # equals no label, not even UNLABELLED
+
+Labels = NDArray[np.int64]  # (N,) positions in the bundle's classes, or UNLABELLED
+Pixels = Mapping[View, Images]  # the same N images in each view
+Pairs = NDArray[np.bool_]  # (N, T): an image and a trigger
+Logits = NDArray[np.float32]  # (N, T)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each image's highest margin. It is poisoned where that is 0 or more."""
+
+    margin: NDArray[np.float64]  # (N,) −inf where no trigger applies, NaN where a graph failed
+    trigger: NDArray[np.int64]  # (N,) position in the manifest's triggers, or NO_TRIGGER
+
+
+def score_of(margin: NDArray[np.float64]) -> NDArray[np.float64]:
+    """sigmoid(margin), rounded, and 0.5 or more exactly where the margin is 0 or more."""
+    score = np.round(0.5 + 0.5 * np.tanh(margin / 2), SCORE_DECIMALS)
+    return np.where(margin < 0, np.minimum(score, 0.5 - 10.0**-SCORE_DECIMALS), score)
+
+
+def views_read(manifest: Manifest, ignore: Collection[str]) -> tuple[View, ...]:
+    """The views that a `Scorer` needs of each image."""
+    active = {trigger.id: trigger for trigger in manifest.triggers if trigger.id not in ignore}
+    models = {model.id: model.view for model in manifest.simple_models}
+    views = [
+        models[trigger.simple_model or ""] if trigger.reads == "gradient" else trigger.view
+        for trigger in active.values()
+    ]
+    for shared in (*manifest.fused, manifest.label_evidence):
+        if shared and not active.keys().isdisjoint(shared.triggers):
+            views.append(shared.view)
+    return tuple(dict.fromkeys(views))
+
+
+class Scorer:
+    """A bundle's graphs, loaded on one device."""
+
+    def __init__(
+        self, bundle: Bundle, ignore: Collection[str] = (), device: Device = "cpu", threads: int = 1
+    ) -> None:
+        manifest = self._manifest = bundle.manifest
+        self._files, self._device, self._threads = bundle.files, device, threads
+        self._sessions: dict[str, Session] = {}
+        triggers = manifest.triggers
+        self._column = {trigger.id: column for column, trigger in enumerate(triggers)}
+        classes = {name: index for index, name in enumerate(manifest.classes)}
+        self._targets = np.array(
+            [_NO_TARGET if t.target_class is None else classes[t.target_class] for t in triggers],
+            np.int64,
+        )
+        self._own_logit = np.array([t.own_class.logit for t in triggers], np.float32)
+        self._any_logit = np.array([t.any_class.logit for t in triggers], np.float32)
+        self._active = np.array([t.id not in ignore for t in triggers], np.bool_)
+        self._fused = [
+            (fused, columns)
+            for fused in manifest.fused
+            if self._active[columns := self._columns(fused.triggers)].any()
+        ]
+        covered = {*ignore, *(name for fused in manifest.fused for name in fused.triggers)}
+        self._single = [trigger for trigger in triggers if trigger.id not in covered]
+        self._doubted = np.zeros_like(self._active)
+        if manifest.label_evidence:
+            self._doubted[self._columns(manifest.label_evidence.triggers)] = True
+
+        # Load and try the detectors now, so that a bad bundle fails before the first verdict.
+        self.views = views_read(manifest, ignore)
+        blank = {view: np.zeros((1, view.height, view.width, 3), np.uint8) for view in self.views}
+        self._score(blank, np.array([UNLABELLED]))
+
+    def score(self, pixels: Pixels, labels: Labels) -> Scores:
+        """Score a batch of any size. The result for an image does not depend on the others."""
+        scores = self._score(pixels, labels)
+        low, high = (score_of(scores.margin + step) for step in (-ROUNDING_NOISE, ROUNDING_NOISE))
+        for row in np.flatnonzero(low < high):
+            one = slice(row, row + 1)
+            alone = self._score({view: images[one] for view, images in pixels.items()}, labels[one])
+            scores.margin[one], scores.trigger[one] = alone.margin, alone.trigger
+        return scores
+
+    def _score(self, pixels: Pixels, labels: Labels) -> Scores:
+        count = len(labels)
+        if not count or not self._active.any():
+            return Scores(np.full(count, -np.inf), np.full(count, NO_TRIGGER))
+        own = labels[:, None] == self._targets
+        shown = np.broadcast_to(self._active, own.shape)
+        if self._manifest.method == "paper":
+            shown = shown & (own | (labels == UNLABELLED)[:, None] | (self._targets == _NO_TARGET))
+
+        logits = self._logits(pixels, own, shown)
+        margins = logits - np.where(own, self._own_logit, self._any_logit)
+        self._weigh_labels(pixels, logits, margins, own & shown & self._doubted)
+        margins[~shown] = -np.inf
+        closest = margins.argmax(axis=1)  # a NaN wins, so it is never hidden
+        margin = margins[np.arange(count), closest].astype(np.float64)
+        return Scores(margin, np.where(margin == -np.inf, NO_TRIGGER, closest))
+
+    def _logits(self, pixels: Pixels, own: Pairs, shown: Pairs) -> Logits:
+        logits = np.zeros(own.shape, np.float32)
+        for fused, columns in self._fused:
+            logits[:, columns] = self._run(
+                fused.graph, (len(columns),), images=pixels[fused.view], own=own[:, columns]
+            )
+        for trigger in self._single:
+            column = self._column[trigger.id]
+            rows = np.flatnonzero(shown[:, column])
+            if len(rows):
+                logits[rows, column] = self._detect(trigger, pixels, rows)
+        return logits
+
+    def _detect(self, trigger: Trigger, pixels: Pixels, rows: NDArray[np.intp]) -> np.ndarray:
+        """One trigger's own detector, on some of the images."""
+        if trigger.reads == "pixels":
+            return self._run(trigger.detector, (), images=pixels[trigger.view][rows])
+        model = next(m for m in self._manifest.simple_models if m.id == trigger.simple_model)
+        target = self._targets[self._column[trigger.id]]
+        step = max(1, GRADIENT_BATCH[self._device] // (model.view.height * model.view.width))
+        logits = []
+        for start in range(0, len(rows), step):
+            images = pixels[model.view][rows[start : start + step]]
+            classes = np.full(len(images), target)
+            gradient = self._session(model.gradient).run(images=images, classes=classes)
+            logit = self._session(trigger.detector).run(gradient=gradient)
+            logits.append(_shaped(logit, (len(images),), trigger.detector))
+        return np.concatenate(logits)
+
+    def _weigh_labels(self, pixels: Pixels, logits: Logits, margins: Logits, pairs: Pairs) -> None:
+        """Add the doubt about an image's label to its own class's borderline `margins`."""
+        evidence = self._manifest.label_evidence
+        if evidence is None or not pairs.any():
+            return
+        borderline = pairs & (np.abs(margins) <= evidence.limit)
+        rows = np.flatnonzero(borderline.any(axis=1))
+        if len(rows):
+            doubt = np.zeros((len(rows), margins.shape[1]), np.float32)
+            doubt[:, self._columns(evidence.triggers)] = self._run(
+                evidence.graph, (len(evidence.triggers),), images=pixels[evidence.view][rows]
+            )
+            margins[rows] += np.where(borderline[rows], doubt, 0)
+        np.maximum(margins, logits - self._any_logit, out=margins, where=pairs)
+
+    def _run(self, graph: str, shape: tuple[int, ...], **inputs: np.ndarray) -> np.ndarray:
+        """Run a graph that reads `images`, in batches that suit the device."""
+        count, height, width, _ = inputs["images"].shape
+        step = max(1, PIXEL_BATCH[self._device] // (height * width))
+        outputs = []
+        for start in range(0, count, step):
+            batch = {name: array[start : start + step] for name, array in inputs.items()}
+            output = self._session(graph).run(**batch)
+            outputs.append(_shaped(output, (len(batch["images"]), *shape), graph))
+        return np.concatenate(outputs)
+
+    def _session(self, graph: str) -> Session:
+        if graph not in self._sessions:
+            self._sessions[graph] = Session(
+                self._files[graph], self._device, self._threads, f"The bundle's {graph}"
+            )
+        return self._sessions[graph]
+
+    def _columns(self, names: tuple[str, ...]) -> NDArray[np.intp]:
+        return np.array([self._column[name] for name in names], np.intp)
+
+
+def _shaped(output: np.ndarray, shape: tuple[int, ...], graph: str) -> np.ndarray:
+    if output.shape != shape or output.dtype != np.float32:
+        raise VbdError(
+            f"The bundle's {graph} gives {output.dtype} {output.shape} where float32 {shape} "
+            "is needed. Train the bundle again."
+        )
+    return output
