@@ -1,0 +1,1 @@
+"""What a scan leaves behind: verdict files, overlays and the quarantine."""
