@@ -1,0 +1,65 @@
+"""Writing a file whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from vbd_scan.errors import VbdError
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, not after the work, if `replacing(path)` would. It leaves nothing behind."""
+    with _explained(path):
+        target = _target(path)
+        probe = _beside(next(at for at in (target, *target.parents) if at.parent.exists()))
+        try:
+            with probe.open("xb") as file:
+                file.write(b"\0")  # a full disk still lets an empty file be made
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block ends well. Missing folders are made."""
+    with _explained(path):
+        target = _target(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary = _beside(target)
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                temporary.chmod(target.stat().st_mode & 0o777)
+            temporary.replace(target)
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
+
+
+def _target(path: Path) -> Path:
+    target = Path(os.path.realpath(path))  # write through a link, as a shell would
+    if target.is_dir():
+        raise VbdError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if path.exists() and not path.is_file():
+        raise VbdError(f"Cannot write {path}: it is a device or a pipe. Give an ordinary file.")
+    return target
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".vbd-{secrets.token_hex(6)}.tmp")
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise VbdError(f"Cannot write {path}: {cause}. Choose another place.") from error

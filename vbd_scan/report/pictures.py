@@ -1,0 +1,80 @@
+"""Small pictures that live inside the page."""
+
+import base64
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vbd_scan.bundle.manifest import Bundle, Trigger
+from vbd_scan.errors import VbdError
+from vbd_scan.views import Image, Mask, View
+
+MAX_PNG_BYTES = 16_000  # a 64×64 photograph fits, so small triggers keep every pixel
+JPEG_QUALITY = 88
+MAX_OUTLINE_STROKES = 300  # a mask more ragged than this is outlined by its box
+CLEAR = 128  # the grey that stands for "transparent", as in the paper's figures
+
+
+@dataclass(frozen=True)
+class Picture:
+    uri: str  # a data: URI
+    height: int
+    width: int
+
+
+def fitted(image: Image, side: int) -> Picture:
+    """`image`, shrunk if it is longer than `side`. The browser enlarges small ones."""
+    height, width = image.shape[:2]
+    scale = min(1.0, side / max(height, width))
+    height, width = max(1, round(height * scale)), max(1, round(width * scale))
+    pixels = np.ascontiguousarray(View(height, width).of(image)[..., ::-1])
+    kind, data = "png", cv2.imencode(".png", pixels, [cv2.IMWRITE_PNG_COMPRESSION, 6])[1]
+    if data.size > MAX_PNG_BYTES:
+        quality = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
+        full_colour = [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
+        kind, data = "jpeg", cv2.imencode(".jpg", pixels, quality + full_colour)[1]
+    uri = f"data:image/{kind};base64,{base64.b64encode(data.tobytes()).decode()}"
+    return Picture(uri, height, width)
+
+
+def member_image(bundle: Bundle, name: str) -> Image:
+    """One of a bundle's PNGs as RGB."""
+    image = cv2.imdecode(np.frombuffer(bundle.files[name], np.uint8), cv2.IMREAD_COLOR_RGB)
+    if image is None:
+        raise VbdError(f"The bundle's {name} is not a whole PNG. Copy or train it again.")
+    return np.asarray(image, np.uint8)
+
+
+def mask_of(bundle: Bundle, trigger: Trigger) -> Mask:
+    return member_image(bundle, trigger.mask)[..., 0] > 0
+
+
+def pattern_of(bundle: Bundle, trigger: Trigger) -> Image:
+    """The trigger's colours, on grey where it leaves the image alone."""
+    inside = mask_of(bundle, trigger)[..., None]
+    return np.where(inside, member_image(bundle, trigger.pattern), np.uint8(CLEAR))
+
+
+def outline(mask: Mask, picture: Picture) -> str:
+    """An SVG path along the pixel edges of `mask`, as it lies on `picture`."""
+    mask = View(*mask.shape).onto(mask, picture.height, picture.width)
+    padded = np.pad(mask, 1)
+    across = [f"M{start} {at}H{stop}" for at, start, stop in _edges(padded)]
+    down = [f"M{at} {start}V{stop}" for at, start, stop in _edges(padded.T)]
+    if len(across) + len(down) <= MAX_OUTLINE_STROKES:
+        return "".join(across + down)
+    left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
+    return box_outline((top, left, height, width))
+
+
+def box_outline(box: tuple[float, float, float, float]) -> str:
+    top, left, height, width = box
+    return f"M{left:g} {top:g}h{width:g}v{height:g}h{-width:g}z"
+
+
+def _edges(padded: Mask) -> list[tuple[int, int, int]]:
+    """Each run along which two rows differ: the line between them, its start and its end."""
+    turns = np.diff((padded[1:] != padded[:-1]).astype(np.int8), axis=1)
+    (lines, starts), (_, stops) = np.nonzero(turns > 0), np.nonzero(turns < 0)
+    return list(zip(lines.tolist(), starts.tolist(), stops.tolist(), strict=True))
