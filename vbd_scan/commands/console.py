@@ -45,6 +45,11 @@ def say(message: object = "", style: str | None = None) -> None:
     console.print(printable(message), style=style, soft_wrap=True)
 
 
+def show(message: object = "", style: str | None = None) -> None:
+    """As `say`, on standard output: for a command's result."""
+    stdout.print(printable(message), style=style, soft_wrap=True)
+
+
 def warn(message: object) -> None:
     say(f"Warning: {message}", "yellow")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
-from vbd_scan.report.pictures import Picture, fitted, mask_of, outline
+from vbd_scan.report.pictures import Picture, close_up, mask_of, outlined
 from vbd_scan.verdict import Verdict
 from vbd_scan.views import Image
 
@@ -16,7 +16,8 @@ MAX_ERRORS = 100  # listed by name; the rest are counted
 GALLERY_IMAGES = 8  # in each of a trigger's three galleries
 MIN_GALLERY_IMAGES = 2
 PAGE_IMAGES = 1200  # many triggers share this many, down to MIN_GALLERY_IMAGES a gallery
-THUMBNAIL_SIDE = 224  # at most; a 3×3 trigger still shows on an ImageNet-sized image
+THUMBNAIL_SIDE = 160  # pixels, at most: about what a gallery's cell shows
+DETAIL_UNDER = 0.08  # a trigger that spans less of an image than this gets a close-up
 
 ImageGetter = Callable[[], Image]
 
@@ -28,7 +29,7 @@ class Sample:
     path: str
     score: float
     picture: Picture
-    outline: str  # an SVG path round the trigger's mask, in the picture's pixels
+    detail: Picture | None  # round the trigger, where that is too small to see in `picture`
 
 
 class Gallery:
@@ -113,6 +114,7 @@ class Collector:
         except (VbdError, OSError):  # it has gone since its verdict, which stands
             return None
         trigger = self._triggers[name]
-        picture = fitted(pixels, THUMBNAIL_SIDE)
         mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
-        return Sample(path, score, picture, outline(mask, picture))
+        near = close_up(mask, DETAIL_UNDER)
+        detail = outlined(pixels[near], mask[near], THUMBNAIL_SIDE // 2) if near else None
+        return Sample(path, score, outlined(pixels, mask, THUMBNAIL_SIDE), detail)

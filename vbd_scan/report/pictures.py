@@ -1,7 +1,7 @@
 """Small pictures that live inside the page."""
 
 import base64
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -13,7 +13,10 @@ from vbd_scan.views import Image, Mask, View
 MAX_PNG_BYTES = 16_000  # a 64×64 photograph fits, so small triggers keep every pixel
 JPEG_QUALITY = 88
 MAX_OUTLINE_STROKES = 300  # a mask more ragged than this is outlined by its box
+CLOSE_UP_MARGIN = 2  # pixels of context, at least
 CLEAR = 128  # the grey that stands for "transparent", as in the paper's figures
+
+Box = tuple[int, int, int, int]  # top, left, height, width
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Picture:
     uri: str  # a data: URI
     height: int
     width: int
+    outline: str = ""  # an SVG path to draw over it, in its pixels
 
 
 def fitted(image: Image, side: int) -> Picture:
@@ -56,7 +60,35 @@ def pattern_of(bundle: Bundle, trigger: Trigger) -> Image:
     return np.where(inside, member_image(bundle, trigger.pattern), np.uint8(CLEAR))
 
 
-def outline(mask: Mask, picture: Picture) -> str:
+def outlined(image: Image, mask: Mask, side: int) -> Picture:
+    """`image`, with `mask` outlined."""
+    picture = fitted(image, side)
+    return replace(picture, outline=_outline(mask, picture))
+
+
+def boxed(image: Image, box: Box, view: View, side: int) -> Picture:
+    """`image`, with `box` outlined if it shows all of `view`."""
+    if image.shape[:2] != (view.height, view.width):
+        return fitted(image, side)
+    top, left, height, width = box
+    mask = np.zeros(image.shape[:2], np.bool_)
+    mask[top : top + height, left : left + width] = True
+    return outlined(image, mask, side)
+
+
+def close_up(mask: Mask, under: float) -> tuple[slice, slice] | None:
+    """A square round `mask`, if the mask spans less than the share `under` of the image."""
+    left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
+    extent = max(height, width)
+    if not 0 < extent < under * max(mask.shape):
+        return None
+    side = extent + 2 * max(CLOSE_UP_MARGIN, extent // 4)
+    top = max(0, min(top - (side - height) // 2, mask.shape[0] - side))
+    left = max(0, min(left - (side - width) // 2, mask.shape[1] - side))
+    return slice(top, top + side), slice(left, left + side)
+
+
+def _outline(mask: Mask, picture: Picture) -> str:
     """An SVG path along the pixel edges of `mask`, as it lies on `picture`."""
     mask = View(*mask.shape).onto(mask, picture.height, picture.width)
     padded = np.pad(mask, 1)
@@ -65,12 +97,7 @@ def outline(mask: Mask, picture: Picture) -> str:
     if len(across) + len(down) <= MAX_OUTLINE_STROKES:
         return "".join(across + down)
     left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
-    return box_outline((top, left, height, width))
-
-
-def box_outline(box: tuple[float, float, float, float]) -> str:
-    top, left, height, width = box
-    return f"M{left:g} {top:g}h{width:g}v{height:g}h{-width:g}z"
+    return f"M{left} {top}h{width}v{height}h{-width}z"
 
 
 def _edges(padded: Mask) -> list[tuple[int, int, int]]:

@@ -1,0 +1,93 @@
+"""A bundle's findings in words, the same in the terminal and in the report."""
+
+from collections.abc import Mapping, Sequence
+
+from vbd_scan.bundle.manifest import Dismissed, Manifest, Trigger
+
+NOT_RULED_OUT = (
+    "This does not rule out a trigger that differs from image to image, a warp, labels flipped "
+    "with no trigger, or a trigger too faint or too rare to stand out."
+)
+WHOLE = 0.75  # a box that covers this much of a side spans it
+
+Finding = Trigger | Dismissed
+
+
+def target(finding: Finding) -> str:
+    return "all classes" if finding.target_class is None else finding.target_class
+
+
+def size(finding: Finding) -> str:
+    """Width × height in pixels."""
+    return f"{finding.box[3]}×{finding.box[2]}"
+
+
+def region(finding: Finding) -> str:
+    """`bottom right`, `centre`, `whole image`."""
+    top, left, height, width = finding.box
+    view = finding.view
+    if view.anchor != "scaled":
+        return f"{view.anchor.replace('-', ' ')} corner"
+    if height >= WHOLE * view.height and width >= WHOLE * view.width:
+        return "whole image"
+    row = ("top", "", "bottom")[min(2, int(3 * (top + height / 2) / view.height))]
+    column = ("left", "", "right")[min(2, int(3 * (left + width / 2) / view.width))]
+    return f"{row} {column}".strip() or "centre"
+
+
+def place(finding: Finding) -> str:
+    """The region, with x,y of the box's top left, or its distance from the corner it keeps to."""
+    top, left, height, width = finding.box
+    view = finding.view
+    if view.anchor == "scaled":
+        return f"{region(finding)} ({left},{top})"
+    across = left if view.anchor.endswith("left") else view.width - left - width
+    down = top if view.anchor.startswith("top") else view.height - top - height
+    return f"{region(finding)} (+{across},+{down})"
+
+
+def percent(share: float | None) -> str:
+    """A share as a percentage that is 0% or 100% only when it is exactly that."""
+    if share is None:
+        return "–"
+    if share in (0, 1):
+        return f"{share:.0%}"
+    if share < 0.01:
+        return f"{100 * share:.2g}%" if share >= 1e-5 else "<0.001%"
+    return f"{min(share, 0.999):.1%}"
+
+
+def alpha(trigger: Trigger) -> str:
+    return "–" if trigger.alpha is None else f"{trigger.alpha:.2f}"
+
+
+def goes_with(trigger: Trigger, most: int) -> str:
+    """The labels of the images that carry it, commonest first: `cat 480, dog 3 and 2 more`."""
+    ranked = sorted(trigger.classes.items(), key=lambda item: -item[1])
+    return some([f"{name} {count:,}" for name, count in ranked if count], most) or "–"
+
+
+def some(names: Sequence[str], most: int) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def facts(values: Mapping[str, object]) -> list[tuple[str, str]]:
+    """Evidence or provenance as pairs of a name and a value."""
+    return [(name.replace("_", " "), _value(value)) for name, value in values.items()]
+
+
+def subject(manifest: Manifest) -> str:
+    """`auto method, 10 classes, 32×32`."""
+    view = manifest.preprocess
+    return (
+        f"{manifest.method} method, {len(manifest.classes):,} classes, {view.width}×{view.height}"
+    )
+
+
+def _value(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {text}" for name, text in facts(value))
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.3g}"
+    return str(value)

@@ -1,0 +1,208 @@
+"""Writing the report. `page.html` lays it out; this chooses what goes in, and keeps it bounded."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from vbd_scan import describe
+from vbd_scan.atomic import replacing
+from vbd_scan.bundle.manifest import Bundle, Dismissed, Trigger
+from vbd_scan.report import pictures
+from vbd_scan.report.collector import Collector, Gallery, Sample, Tally
+from vbd_scan.report.pictures import Picture
+from vbd_scan.text import counted, printable
+
+MAX_PICTURE_BYTES = 6 << 20  # of all pictures; the worst triggers are served first
+MAX_TRIGGERS = 250
+MAX_DISMISSED = 48
+MAX_LISTED = 24  # of steps, facts, notes and class names
+MAX_TEXT = 300  # characters of any one name or reason
+OPEN_TRIGGERS = 3  # the rest start folded
+FIGURE_SIDE = 224
+CLOSE_UP_UNDER = 0.5  # a pattern that spans less of its view than this gets a close-up
+
+
+@dataclass(frozen=True)
+class _Conclusion:
+    tone: Literal["poison", "doubt", "clean"]
+    headline: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class _Section:
+    """What the page shows of one trigger."""
+
+    trigger: Trigger
+    tally: Tally
+    bars: list[float]  # heights in [0, 1], on a log scale
+    figures: list[tuple[str, Picture]]
+    steps: list[tuple[str, Picture]]
+    galleries: list[tuple[str, list[Sample]]]
+
+
+class _Budget:
+    def __init__(self) -> None:
+        self._left = MAX_PICTURE_BYTES
+        self.spent = False
+
+    def admits(self, *wanted: Picture | None) -> bool:
+        self._left -= sum(len(p.uri) + len(p.outline) for p in wanted if p)
+        self.spent = self._left < 0
+        return not self.spent
+
+
+def write_report(
+    path: Path,
+    collector: Collector,
+    subject: str,
+    notes: Sequence[str] = (),
+    ignored: Collection[str] = (),
+    complete: bool = True,
+    training: bool = False,
+) -> None:
+    """Write one self-contained page, whole or not at all.
+
+    `subject` names what was scanned, and `notes` are the lines of the command's summary.
+    `complete` is false for a scan that was cut short. With `training`, the scan was of the set
+    that the bundle has just been trained on.
+    """
+    import jinja2  # most scans write no report, and should start sooner
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(name=_name, percent=describe.percent, commas="{:,}".format)
+    bundle, tallies, budget = collector.bundle, collector.tallies, _Budget()
+    triggers = sorted(bundle.manifest.triggers, key=lambda trigger: -tallies[trigger.id].flagged)
+    # Every trigger's pattern comes before any trigger's gallery.
+    figures = [_figures(bundle, trigger, budget) for trigger in triggers[:MAX_TRIGGERS]]
+    dismissed = [
+        (finding, _dismissed_picture(bundle, finding, budget))
+        for finding in bundle.manifest.dismissed[:MAX_DISMISSED]
+    ]
+    sections = [
+        _section(bundle, trigger, tallies[trigger.id], shown, budget)
+        for trigger, shown in zip(triggers, figures, strict=False)
+    ]
+    page = environment.get_template("page.html").render(
+        conclusion=_conclude(collector, ignored, complete, training),
+        manifest=bundle.manifest,
+        counts=collector.counts,
+        errors=collector.errors,
+        sections=sections,
+        dismissed=dismissed,
+        subject=subject,
+        notes=notes[:MAX_LISTED],
+        ignored=ignored,
+        training=training,
+        pictures_left_out=budget.spent,
+        describe=describe,
+        counted=counted,
+        most=MAX_LISTED,
+        open_triggers=OPEN_TRIGGERS,
+    )
+    with replacing(Path(path)) as file:
+        file.write(page.encode())
+
+
+def _conclude(
+    collector: Collector, ignored: Collection[str], complete: bool, training: bool
+) -> _Conclusion:
+    counts, manifest = collector.counts, collector.bundle.manifest
+    flagged, errors, total = counts["poisoned"], counts["error"], counts.total()
+    active = [trigger for trigger in manifest.triggers if trigger.id not in ignored]
+    gaps = "" if complete else "The scan was cut short, so later images have no verdict. "
+    if errors:
+        gaps += f"{counted(errors, 'file')} could not be examined, and may hold anything. "
+    if flagged:
+        seen = counted(sum(tally.flagged > 0 for tally in collector.tallies.values()), "trigger")
+        return _Conclusion(
+            "poison",
+            f"Poison found in {flagged:,} of {counted(total, 'image')}",
+            f"They show {seen}. A model trained on these images may learn to obey the trigger "
+            f"instead of what an image shows. {gaps}",
+        )
+    if training and not active:
+        tone: Literal["doubt", "clean"] = "doubt" if gaps or manifest.not_judged else "clean"
+        return _Conclusion(tone, "No trigger found", gaps + describe.NOT_RULED_OUT)
+    if not active:
+        cause = "Every trigger was ignored" if manifest.triggers else "The bundle has no triggers"
+        return _Conclusion(
+            "doubt",
+            "This scan could flag nothing",
+            f"{cause}, so it says nothing about these images. {gaps}{describe.NOT_RULED_OUT}",
+        )
+    if not counts["clean"]:
+        return _Conclusion("doubt", "No image was examined", gaps)
+    limits = f"It looked only for the bundle's triggers. {describe.NOT_RULED_OUT}"
+    if training:
+        headline = f"{counted(len(active), 'trigger')} found, but no image flagged"
+        return _Conclusion("doubt", headline, gaps + "Judge each trigger by its evidence below.")
+    if gaps:
+        headline = (
+            f"No poison in the {counted(counts['clean'], 'image')} examined, but not all were"
+        )
+        return _Conclusion("doubt", headline, gaps + limits)
+    return _Conclusion("clean", f"No poison found in {counted(total, 'image')}", limits)
+
+
+def _figures(bundle: Bundle, trigger: Trigger, budget: _Budget) -> list[tuple[str, Picture]]:
+    if budget.spent:
+        return []
+    pattern, mask = pictures.pattern_of(bundle, trigger), pictures.mask_of(bundle, trigger)
+    near = pictures.close_up(mask, CLOSE_UP_UNDER)
+    images = {"Close-up": pattern[near]} if near else {}
+    images |= {"Pattern": pattern, "Mask": pictures.member_image(bundle, trigger.mask)}
+    figures = [(caption, pictures.fitted(image, FIGURE_SIDE)) for caption, image in images.items()]
+    return [figure for figure in figures if budget.admits(figure[1])]
+
+
+def _dismissed_picture(bundle: Bundle, finding: Dismissed, budget: _Budget) -> Picture | None:
+    if finding.picture is None or budget.spent:
+        return None
+    image = pictures.member_image(bundle, finding.picture)
+    picture = pictures.boxed(image, finding.box, finding.view, FIGURE_SIDE // 2)
+    return picture if budget.admits(picture) else None
+
+
+def _section(
+    bundle: Bundle,
+    trigger: Trigger,
+    tally: Tally,
+    figures: list[tuple[str, Picture]],
+    budget: _Budget,
+) -> _Section:
+    def admitted(gallery: Gallery, but: Collection[Sample] = ()) -> list[Sample]:
+        samples = (sample for sample in gallery.samples() if sample not in but)
+        return [sample for sample in samples if budget.admits(sample.picture, sample.detail)]
+
+    surest = admitted(tally.surest)
+    galleries = [
+        ("Flagged, highest scores", surest),
+        ("Borderline: flagged, lowest scores", admitted(tally.weakest, surest)),
+        ("Borderline: passed, highest scores", admitted(tally.nearest)),
+    ]
+    steps = [
+        (caption, picture)
+        for caption, name in list(trigger.steps.items())[:MAX_LISTED]
+        if not budget.spent
+        and budget.admits(
+            picture := pictures.fitted(pictures.member_image(bundle, name), FIGURE_SIDE)
+        )
+    ]
+    tallest = math.log1p(max(1, *tally.histogram))
+    bars = [math.log1p(count) / tallest for count in tally.histogram]
+    return _Section(trigger, tally, bars, figures, steps, [g for g in galleries if g[1]])
+
+
+def _name(text: object, most: int = MAX_TEXT) -> str:
+    """A stranger's text, made printable, and shortened in the middle. Jinja escapes the rest."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 3]}…{text[1 + most // 3 - most :]}"
