@@ -11,6 +11,7 @@ from vbd_scan.views import Images
 
 KERNEL = 3
 POOL = 2
+NORM_EPSILON = 1e-5
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class SimpleNet(nn.Module):
             nn.Conv2d(filters if block else 3, filters, KERNEL, bias=False)
             for block in range(architecture.blocks)
         )
-        self.norms = nn.ModuleList(nn.BatchNorm2d(filters) for _ in self.convolutions)
+        self.norms = nn.ModuleList(nn.BatchNorm2d(filters, NORM_EPSILON) for _ in self.convolutions)
         features = filters * architecture.pooled(height) * architecture.pooled(width)
         self.linear = nn.Linear(features, classes)  # reads its features in (H, W, C) order
 

@@ -1,0 +1,38 @@
+"""What the training of both networks shares: the optimiser, and repeatable randomness."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+MOMENTUM = 0.9
+WEIGHT_DECAY = 5e-4
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Make PyTorch repeatable inside the block, and leave its generators as they were."""
+    with (
+        torch.random.fork_rng(range(torch.cuda.device_count())),
+        torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False),
+    ):
+        torch.manual_seed(seed)
+        yield
+
+
+class Descent:
+    """The paper's SGD, at a rate that falls to zero over `steps`, so that short runs settle."""
+
+    def __init__(self, net: nn.Module, rate: float, steps: int) -> None:
+        self._optimiser = torch.optim.SGD(
+            net.parameters(), rate, MOMENTUM, weight_decay=WEIGHT_DECAY, fused=True
+        )
+        self._rate, self._steps, self._done = rate, steps, 0
+
+    def step(self, loss: torch.Tensor) -> None:
+        self._optimiser.param_groups[0]["lr"] = self._rate * max(0, 1 - self._done / self._steps)
+        self._optimiser.zero_grad()
+        loss.backward()
+        self._optimiser.step()
+        self._done += 1
