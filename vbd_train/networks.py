@@ -11,6 +11,8 @@ from vbd_scan.views import Images
 
 KERNEL = 3
 POOL = 2
+PATCH = 3 * KERNEL * KERNEL  # the numbers that a first filter reads
+NORM_MOMENTUM = 0.1
 NORM_EPSILON = 1e-5
 
 
@@ -57,7 +59,9 @@ class SimpleNet(nn.Module):
             nn.Conv2d(filters if block else 3, filters, KERNEL, bias=False)
             for block in range(architecture.blocks)
         )
-        self.norms = nn.ModuleList(nn.BatchNorm2d(filters, NORM_EPSILON) for _ in self.convolutions)
+        self.norms = nn.ModuleList(
+            nn.BatchNorm2d(filters, NORM_EPSILON, NORM_MOMENTUM) for _ in self.convolutions
+        )
         features = filters * architecture.pooled(height) * architecture.pooled(width)
         self.linear = nn.Linear(features, classes)  # reads its features in (H, W, C) order
 
@@ -72,7 +76,10 @@ class SimpleNet(nn.Module):
         for block, (convolution, norm) in enumerate(
             zip(self.convolutions, self.norms, strict=True)
         ):
-            x = norm(convolution(F.relu(x) if block else x))
+            if block == 0 and self.training and self.architecture.filters > PATCH:
+                x = _first_block(x, convolution.get_parameter("weight"), norm)
+            else:
+                x = norm(convolution(F.relu(x) if block else x))
         # Pooling commutes with the ReLU, and leaves it a quarter of the work.
         return self.linear(F.relu(F.max_pool2d(x, POOL)).permute(0, 2, 3, 1).flatten(1))
 
@@ -95,6 +102,28 @@ class GradientDetector(nn.Module):
         x = (gradient * self.gain).contiguous(memory_format=torch.channels_last)
         x = F.relu(F.max_pool2d(self.convolution(x), POOL)).permute(0, 2, 3, 1).flatten(1)
         return self.linear(self.dropout(x))[:, 0]
+
+
+def _first_block(x: Tensor, weight: Tensor, norm: nn.Module) -> Tensor:
+    """`norm(conv2d(x, weight))` in training, without a pass of batch norm over the activations.
+
+    A filter's mean and variance follow from those of the image's patches, which are far fewer
+    numbers. So the norm can be folded into the filter, which takes a quarter off a step.
+    """
+    patches = x.unfold(2, KERNEL, 1).unfold(3, KERNEL, 1).permute(1, 4, 5, 0, 2, 3)
+    patches = patches.reshape(PATCH, -1)
+    centre = patches.mean(1)
+    patches = patches - centre[:, None]
+    count, filters = patches.shape[1], weight.flatten(1)
+    mean = filters @ centre
+    variance = ((filters @ (patches @ patches.T / count)) * filters).sum(1).clamp(min=0)
+    with torch.no_grad():
+        norm.get_buffer("running_mean").lerp_(mean, NORM_MOMENTUM)
+        norm.get_buffer("running_var").lerp_(variance * count / (count - 1), NORM_MOMENTUM)
+    scale = norm.get_parameter("weight") * (variance + NORM_EPSILON).rsqrt()
+    return F.conv2d(
+        x, weight * scale[:, None, None, None], norm.get_parameter("bias") - scale * mean
+    )
 
 
 def margin(logits: Tensor, classes: Tensor) -> Tensor:

@@ -65,5 +65,5 @@ def with_flat_images(images: Images) -> Images:
 
 
 def on_cpu(net: Net) -> Net:
-    """A copy to compare with. A GPU's convolutions round more coarsely, and break ties by chance."""
+    """A copy to compare with. A GPU rounds more coarsely, and may break ties by chance."""
     return copy.deepcopy(net).cpu().eval()

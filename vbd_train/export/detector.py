@@ -12,7 +12,7 @@ from vbd_train.paper.batches import gradients
 
 
 def export_detector(finding: Finding, images: Images) -> bytes:
-    """`gradient` to `logit`, compared with PyTorch on the gradients of images in the model's view."""
+    """`gradient` to `logit`, compared with PyTorch on images in the simple model's view."""
     detector, model, target = finding.detector, finding.gradient_of, finding.pattern.target
     if not isinstance(detector, GradientDetector) or model is None or target is None:
         raise ValueError("this finding's detector does not read a gradient")
