@@ -1,1 +1,16 @@
-"""Finding images: folders, archives, label tables and arrays."""
+"""Finding images in folders, archives and arrays."""
+
+from collections.abc import Iterable, Iterator
+
+from vbd_scan.sources.entries import Entry, Skipped, Source, Unreadable
+from vbd_scan.sources.folders import Location, Walker
+from vbd_scan.sources.path_list import listed_paths
+
+__all__ = ["Entry", "Location", "Skipped", "Source", "Unreadable", "listed_paths", "walk"]
+
+
+def walk(paths: Iterable[Location], exclude: Iterable[Location] = ()) -> Iterator[Entry]:
+    """Everything at or below `paths`, lazily. `vbd_scan.layouts.labelled` adds the labels."""
+    walker = Walker(exclude=exclude)
+    for path in paths:
+        yield from walker.walk(path)

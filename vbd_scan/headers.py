@@ -1,0 +1,205 @@
+"""What a file says of itself before any pixel is decoded: its format, size and JPEG quality."""
+
+import re
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from vbd_scan.errors import ImageError
+
+MAX_PIXELS = 64_000_000  # above any phone's photograph; 192 MB once decoded
+MAX_FILE_BYTES = 256 << 20  # the largest image fits even uncompressed
+MAX_SEGMENTS = 200_000  # PNG chunks or JPEG segments; the largest file has 32,768 chunks of 8 kB
+MAX_JPEG_SCANS = 1000  # each is a pass over the whole image; encoders write about ten
+SNIFF_BYTES = 512  # enough for every signature, a tar header's included
+
+_SUFFIXES = (
+    "png apng jpg jpeg jpe jfif jif pjpeg mpo webp bmp dib tif tiff gif ppm pgm pbm pnm avif "
+    "jp2 j2k jpx qoi "
+    # Not decoded, but a loader with the right plug-in takes them: an error, never a skip.
+    "heic heif jxl psd ico tga pcx dds exr hdr pam pfm dcm dng cr2 nef arw"
+)
+_IMAGE_SUFFIXES = frozenset(_SUFFIXES.split())
+
+_PNM_GAP = rb"(?:\s|#[^\r\n]*+[\r\n])++"
+_SIGNATURES = {
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8\xff",
+    "GIF": rb"GIF8[79]a",
+    "WEBP": rb"RIFF....WEBP",
+    "BMP": rb"BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    "TIFF": rb"II[*+]\0|MM\0[*+]|MM\*\0|II\0\*",
+    # A comment may outlast the bytes that are sniffed.
+    "PPM": rb"P[1-6](?=\s)(?:\s|#[^\r\n]*+)++(?:\d++(?:[\s#]|\Z)|\Z)",
+    "AVIF": rb"....ftyp(?:avi[fs]|m[is]f1.{4,24}avif)",
+    "JPEG2000": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    "QOI": rb"qoif",
+    "HEIF": rb"....ftyp(?:he[iv][cxms]|m[is]f1)",
+    "JPEGXL": rb"\xff\x0a|\0\0\0\x0cJXL ",
+    "PSD": rb"8BPS\0",
+    "ICO": rb"\0\0[\x01\x02]\0[\x01-\x20]\0...\0",
+    "TGA": rb".(?:\0[\x02\x03\x0a\x0b]\0{5}|\x01[\x01\x09]\0\0..[\x10\x18\x20])"
+    rb"\0{4}(?!\0\0)..(?!\0\0)..[\x08\x10\x18\x20]",
+    "PCX": rb"\x0a[\0\x02\x03\x05]\x01[\x01\x02\x04\x08]",
+    "SGI": rb"\x01\xda[\0\x01][\x01\x02]",
+    "DDS": rb"DDS \x7c\0",
+    "EXR": rb"\x76\x2f\x31\x01",
+    "HDR": rb"#\?(?:RADIANCE|RGBE)",
+    "PAM": rb"P7\s+(?:WIDTH|#)|P[Ff]\s+\d+\s+\d+\s",
+    "DICOM": rb".{128}DICM",
+}
+_SIGNATURE = re.compile(
+    b"|".join(b"(?P<%s>%s)" % (name.encode(), rule) for name, rule in _SIGNATURES.items()),
+    re.DOTALL,
+)
+
+
+def image_format(data: bytes) -> str | None:
+    """The image format that `data` starts like, if any."""
+    match = _SIGNATURE.match(data)
+    return match.lastgroup if match else None
+
+
+def named_like_image(name: str) -> bool:
+    """Whether a file's own name promises an image. macOS's `._x.png` side files do not."""
+    _, dot, suffix = name.rpartition(".")
+    return bool(dot) and suffix.lower() in _IMAGE_SUFFIXES and not name.startswith("._")
+
+
+def check_size(width: int, height: int) -> None:
+    if width <= 0 or height <= 0:
+        raise ImageError(f"damaged: its header gives a size of {width}×{height}")
+    if width * height > MAX_PIXELS:
+        raise ImageError(f"too large: {width}×{height} is past the limit of {MAX_PIXELS:,} pixels")
+
+
+def check_length(length: int) -> None:
+    if length > MAX_FILE_BYTES:
+        raise ImageError(f"too large: {length:,} bytes is past the limit of {MAX_FILE_BYTES:,}")
+
+
+_PNG_START = struct.Struct(">8x8sII")
+_PNG_CHUNK = struct.Struct(">I4s")
+_PNG_SIGNATURE_BYTES = 8
+_PNG_CHUNK_FRAME = 12  # length, type and checksum
+
+
+def bare_png(data: bytes) -> tuple[bytes, bool]:
+    """A whole PNG of allowed size with only its critical chunks, and whether it was animated.
+
+    What is left is the first frame's stored colours. Compressed text, which can expand without
+    bound, never reaches the decoder.
+    """
+    spans, start, at, animated = [], 0, _PNG_SIGNATURE_BYTES, False
+    try:
+        first, width, height = _PNG_START.unpack_from(data)
+        if first != b"\0\0\0\rIHDR":
+            raise ImageError("damaged PNG: it has no header")
+        check_size(width, height)
+        for _ in range(MAX_SEGMENTS):
+            length, kind = _PNG_CHUNK.unpack_from(data, at)
+            end = at + length + _PNG_CHUNK_FRAME
+            if kind >= b"a":
+                animated |= kind == b"fdAT"
+                spans.append(data[start:at])
+                start = end
+            elif kind == b"IEND" and end <= len(data):
+                return (b"".join([*spans, data[start:end]]) if spans else data), animated
+            at = end
+    except struct.error:
+        raise ImageError("truncated PNG") from None
+    raise ImageError(f"damaged PNG: it is past the limit of {MAX_SEGMENTS:,} chunks")
+
+
+_JPEG_MARKER = re.compile(rb"\xff[^\0\xff\x01\xd0-\xd8]")  # one that has a length
+_JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_JPEG_SEGMENT = struct.Struct(">BBH")
+_JPEG_FRAME = struct.Struct(">4xBHH")
+_START_OF_SCAN, _QUANTISATION, _APP2, _BASELINE = 0xDA, 0xDB, 0xE2, 0xC0
+# ITU-T T.81 table K.1, which libjpeg scales by its quality setting, in ascending order.
+_LUMINANCE_STEPS = (
+    "10 11 12 12 13 14 14 14 16 16 16 17 17 18 19 22 22 24 24 24 26 29 35 37 40 40 49 51 51 55 55 "
+    "56 56 57 58 60 61 62 64 64 68 69 72 77 78 80 81 87 87 92 92 95 98 99 100 101 103 103 104 109 "
+    "112 113 120 121"
+)
+
+
+def check_jpeg(data: bytes) -> tuple[int, bool]:
+    """The quality (1 to 100) of a whole JPEG of allowed size, and whether it holds more frames."""
+    at, frame, table, more = 2, 0, b"", False
+    try:
+        for _ in range(MAX_SEGMENTS):
+            lead, marker, length = _JPEG_SEGMENT.unpack_from(data, at)
+            if lead != 0xFF or marker == 0xFF or marker < 2 or 0xD0 <= marker <= 0xD8:
+                found = _JPEG_MARKER.search(data, at)  # decoders step over padding, too
+                at = found.start() if found else len(data)
+                continue
+            if marker == _START_OF_SCAN:
+                break
+            if marker == _QUANTISATION:
+                table = table or data[at + 4 : at + 133][: max(length - 2, 0)]
+            elif marker in _JPEG_FRAMES:
+                bits, height, width = _JPEG_FRAME.unpack_from(data, at)
+                if bits != 8:
+                    raise ImageError(f"{bits}-bit JPEG is not read; convert it to PNG")
+                if not height:
+                    raise ImageError("JPEG with no height in its header (DNL) is not read")
+                check_size(width, height)
+                frame = marker
+            elif marker == _APP2:
+                more |= data.startswith(b"MPF\0", at + 4)
+            at += length + 2
+        else:
+            raise ImageError(f"damaged JPEG: it is past the limit of {MAX_SEGMENTS:,} segments")
+    except struct.error:
+        raise ImageError("truncated JPEG") from None
+    if not frame:
+        raise ImageError("damaged JPEG: it has no frame header")
+    if data.rfind(b"\xff\xd9", at) < 0:
+        raise ImageError("truncated JPEG")
+    if frame != _BASELINE and data.count(b"\xff\xda", at) > MAX_JPEG_SCANS:
+        raise ImageError(f"JPEG is past the limit of {MAX_JPEG_SCANS:,} scans")
+    return _quality(table), more
+
+
+@lru_cache(maxsize=256)
+def _quality(table: bytes) -> int:
+    """The libjpeg quality whose luminance table is nearest to the one that `table` starts with."""
+    step = np.dtype(">u2" if table[:1] >= b"\x10" else "u1")
+    if len(table) <= 64 * step.itemsize:
+        return 100
+    steps = np.sort(np.frombuffer(table, step, 64, 1)).clip(1, 255)
+    quality = np.arange(1, 101)[:, None]
+    percent = np.where(quality < 50, 5000 // quality, 200 - 2 * quality)
+    tables = ((np.array(_LUMINANCE_STEPS.split(), int) * percent + 50) // 100).clip(1, 255)
+    return int(np.abs(tables - steps).sum(axis=1).argmin()) + 1
+
+
+class Raster(NamedTuple):
+    """Where the samples of a binary PPM or PGM lie."""
+
+    height: int
+    width: int
+    channels: int
+    peak: int
+    offset: int
+
+
+_PNM = re.compile(rb"P([56])" + (_PNM_GAP + rb"(\d{1,10})") * 3 + rb"\s")
+
+
+def pnm_raster(data: bytes) -> Raster | None:
+    """The raster of a whole binary PPM or PGM of allowed size; None for the other PNM kinds."""
+    match = _PNM.match(data)
+    if not match:
+        return None
+    kind, width, height, peak = map(int, match.groups())
+    check_size(width, height)
+    if not 0 < peak < 1 << 16:
+        raise ImageError(f"damaged PPM: its header gives a maximum of {peak}")
+    channels = 3 if kind == 6 else 1
+    if len(data) < match.end() + width * height * channels * (1 if peak < 256 else 2):
+        raise ImageError("truncated PPM")
+    return Raster(height, width, channels, peak, match.end())

@@ -1,0 +1,81 @@
+"""Which files a manifest's rows name, on disk or in the archive that holds the manifest."""
+
+import itertools
+import os
+import posixpath
+import unicodedata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from vbd_scan.layouts.tables import Row, Table, from_code_page
+
+# A table with such a name is meant as the dataset's labels; any other may be a stray.
+USUAL_STEMS = ("metadata", "labels", "manifest", "annotations", "train", "val", "valid", "test")
+_IMAGE_FOLDERS = ("images", "img", "imgs", "data", "train")  # where bare file names often lie
+_OMITTED_SUFFIXES = (".jpg", ".png", ".jpeg", ".JPEG", ".tif")
+_SAMPLE_ROWS = 50  # rows tried against each folder
+
+Exists = Callable[[str], bool]
+
+
+def place_of(path: str) -> str:
+    """One spelling for a path on disk or in an archive, by which rows and files are matched."""
+    return posixpath.normpath(path.replace(os.sep, "/"))
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A table, and the folder that its paths start from."""
+
+    table: Table
+    base: str
+    suffix: str
+    exists: Exists
+
+    def rows(self) -> Iterator[tuple[Row, str | None]]:
+        """Each row, and the `place_of` its file; None where there is no such file."""
+        return ((row, self.find(row.path)) for row in self.table.rows())
+
+    def find(self, written: str) -> str | None:
+        for spelling in _spellings(written):
+            place = self.expected(spelling)
+            if self.exists(place):
+                return place
+        return None
+
+    def expected(self, written: str) -> str:
+        return place_of(posixpath.join(self.base, written + self.suffix))
+
+
+def locate(table: Table, exists: Exists) -> Manifest:
+    """Paths start at the table's folder, unless more rows are found from a usual other one."""
+    folder, name = posixpath.split(place_of(table.source.path))
+    sample = [row.path for row in itertools.islice(table.rows(), _SAMPLE_ROWS)]
+    inner = (name.rpartition(".")[0], f"{table.stem}_images", *_IMAGE_FOLDERS)
+    bases = [folder, *(posixpath.join(folder, name) for name in inner)]
+    bases.append(posixpath.join(folder, ".."))
+    best, most = Manifest(table, folder, "", exists), 0
+    for suffix, base in itertools.product(("", *_OMITTED_SUFFIXES), bases):
+        manifest = Manifest(table, base, suffix, exists)
+        found = sum(manifest.find(path) is not None for path in sample)
+        if found > most:
+            best, most = manifest, found
+        if 2 * most > len(sample):
+            break
+    return best
+
+
+def _spellings(written: str) -> Iterator[str]:
+    """What a path may stand for. Each guess is checked against the files that are there."""
+    yield written
+    tidy = written.strip().strip("\ufeff\u200b").replace("\\", "/")
+    if tidy != written:
+        yield tidy
+    if not tidy.isascii():
+        try:
+            tidy = from_code_page(tidy)
+        except UnicodeError:
+            return
+        yield unicodedata.normalize("NFC", tidy)
+        yield unicodedata.normalize("NFD", tidy)
+        yield tidy.replace("\xa0", " ")

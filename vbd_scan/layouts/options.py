@@ -1,0 +1,18 @@
+"""What a user can say where a dataset's layout does not speak for itself."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class LayoutOptions:
+    layout: Literal["auto", "folders"] = "auto"  # "folders": every top folder is a class
+    path_column: str | None = None
+    label_column: str | None = None
+
+    @property
+    def names_columns(self) -> bool:
+        return bool(self.path_column or self.label_column)
+
+
+AUTO = LayoutOptions()

@@ -1,0 +1,268 @@
+"""The scanner's walk: every image that is there, each with its label where one is known.
+
+Manifests only ever add labels and files here. No table can hide an image from a scan.
+"""
+
+import itertools
+import os
+import posixpath
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+
+from vbd_scan.layouts import shards
+from vbd_scan.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
+from vbd_scan.layouts.options import AUTO, LayoutOptions
+from vbd_scan.layouts.tables import TableError, named_like_table, read_table
+from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES
+from vbd_scan.sources.entries import (
+    INSIDE,
+    NOT_AN_IMAGE,
+    Entry,
+    Skipped,
+    Source,
+    Unreadable,
+    safe_relative,
+)
+from vbd_scan.sources.folders import Location, Walker
+from vbd_scan.sources.ledger import Ledger
+from vbd_scan.sources.spool import Spool
+
+_TABLE_DEPTH = 3  # folders below the argument in which manifests are looked for
+_TABLE_SEARCH_NAMES = 200_000  # names read in search of one: about 0.1 s before the first verdict
+_MAX_TABLES = 16  # in one folder or archive; more are annotations, one for each image
+_SHORT_ARCHIVE_BYTES = 4 << 20  # listed in about 0.1 s
+_MAX_NOTES = 20
+
+
+def labelled(
+    paths: Iterable[Location],
+    classes: Sequence[str] = (),
+    *,
+    exclude: Iterable[Location] = (),
+    options: LayoutOptions = AUTO,
+    note: Callable[[str], None] = lambda text: None,
+    under: Location | None = None,
+    spool: Spool | None = None,
+) -> Iterator[Entry]:
+    """Everything at or below `paths`, lazily. Each Source's label is one of `classes`, or None.
+
+    `note` hears once of each layout that gives labels. Nothing at or below `exclude` is walked.
+    `under` is the folder that names and labels start from, if it is not each path itself.
+    """
+    notes: set[str] = set()
+
+    def tell(text: str) -> None:
+        if text not in notes and len(notes) < _MAX_NOTES:
+            notes.add(text)
+            note(text)
+
+    walker = Walker(classes, exclude, spool)
+    labeller = _Labeller(walker, classes, options, tell)
+    for location in paths:
+        path, member = split_member(os.fspath(location))
+        if not under and named_like_table(path) and os.path.isfile(path):
+            yield from labeller.listed(path)
+        elif member and not named_like_table(member):
+            inside = path + INSIDE + member
+            entries = labeller.found(path, under)
+            yield from (
+                e for e in entries if e.path == path or f"{e.path}/".startswith(inside + "/")
+            )
+        else:
+            yield from labeller.found(path, under, path + INSIDE + member if member else None)
+
+
+def split_member(path: str) -> tuple[str, str]:
+    """`data.zip!/train` as the file on disk and the place inside it."""
+    if INSIDE in path and not os.path.lexists(path):
+        outer, _, member = path.partition(INSIDE)
+        if os.path.isfile(outer):
+            return outer, member.strip("/")
+    return path, ""
+
+
+class _Labeller:
+    def __init__(
+        self,
+        walker: Walker,
+        classes: Sequence[str],
+        options: LayoutOptions,
+        note: Callable[[str], None],
+    ) -> None:
+        self._walker, self._options, self._note = walker, options, note
+        self._classes = tuple(classes)
+        self._numbers = {name: number for number, name in enumerate(classes)}
+        # Place to class. The first outranks a folder's name; the second only stands in for one.
+        self._usual, self._other = Ledger(), Ledger()
+        self._any_usual = self._any_other = False
+        self._searched: set[tuple[str, bool]] = set()
+
+    def listed(self, path: str) -> Iterator[Entry]:
+        """The images that a manifest given as an argument names."""
+        try:
+            table = read_table(Source(path, os.path.basename(path), path), self._options)
+            manifest = locate(table, os.path.isfile)
+            if not any(place for _, place in manifest.rows()):
+                raise TableError(f"{path} names no file that exists.")
+        except TableError as error:
+            self._note(str(error))
+            yield from self._walker.walk(path)  # it may yet be an image under another name
+            return
+        self._note(f"Layout: manifest {path}")
+        try:
+            for row, place in manifest.rows():
+                if place is None:
+                    reason = f"no such file (line {row.line} of {path})"
+                    yield Unreadable(manifest.expected(row.path), reason)
+                else:
+                    yield from self._named(manifest, place, row.label)
+        except TableError as error:
+            yield Unreadable(path, str(error))
+
+    def found(
+        self, path: str, under: Location | None, chosen: str | None = None
+    ) -> Iterator[Entry]:
+        """All that the walk finds at `path`, then what its manifest names elsewhere."""
+        top = os.fspath(under or path)
+        use_tables = self._options.layout == "auto"
+        is_folder = os.path.isdir(top)
+        entries = self._walker.walk(path, under)
+        if not self._classes:
+            yield from (
+                e._replace(label=None) if isinstance(e, Source) and e.label else e for e in entries
+            )
+        else:
+            yield from self._with_labels(entries, top if is_folder else None, use_tables, chosen)
+        if is_folder and use_tables and not under:
+            yield from self._elsewhere(path)
+
+    def _with_labels(
+        self, entries: Iterator[Entry], top: str | None, use_tables: bool, chosen: str | None
+    ) -> Iterator[Entry]:
+        folder, arrays = None, None
+        for sample in shards.samples(entries):
+            stated = shards.class_of(sample) if len(sample) > 1 else None
+            for entry in sample:
+                if not isinstance(entry, Source):
+                    if entry.reason == ARRAYS:
+                        arrays = entry.path + INSIDE
+                    else:
+                        yield entry
+                    continue
+                if arrays and entry.path.startswith(arrays):
+                    self._note("Layout: .npz arrays")
+                    yield entry if entry.label in self._numbers else entry._replace(label=None)
+                    continue
+                if stated in self._numbers:
+                    self._note("Layout: WebDataset shards")
+                    yield entry._replace(label=stated)
+                    continue
+                if use_tables and (here := entry.relative.rpartition("/")[0]) != folder:
+                    folder = here
+                    self._search(entry, top, len(sample) > 1, chosen)
+                    if entry.label and not self._any_usual:
+                        self._note("Layout: class folders")
+                yield self._from_tables(entry) if self._any_usual or self._any_other else entry
+
+    def _from_tables(self, source: Source) -> Source:
+        place = place_of(source.path)
+        number = self._usual.get(place) if self._any_usual else None
+        if number is None and source.label is None and self._any_other:
+            number = self._other.get(place)
+        return source if number is None else source._replace(label=self._classes[number])
+
+    def _search(self, source: Source, top: str | None, in_sample: bool, chosen: str | None) -> None:
+        """Read the manifests that may speak of the folder that `source` is the first file of."""
+        unlabelled = source.label is None
+        on_disk = source.containers[0] if source.containers else source.relative
+        if top:
+            parts = on_disk.split("/")[:-1][:_TABLE_DEPTH]
+            for depth in range(len(parts) + 1):
+                folder = os.path.join(top, *parts[:depth])
+                for usual in (True, False) if unlabelled else (True,):
+                    if self._first_time(folder, usual):
+                        self._index(_tables_in(folder, usual), os.path.isfile, usual)
+        # An archive's manifest may be its last member, which takes a pass of its own to find.
+        # Where folders already give labels, the pass is made only if it is short.
+        if source.containers and not in_sample:
+            archive = os.path.join(top, on_disk) if top else source.path.partition(INSIDE)[0]
+            thorough = bool(unlabelled or chosen)
+            if self._first_time(archive, thorough):
+                self._search_archive(archive, chosen, thorough)
+
+    def _first_time(self, place: str, usual: bool) -> bool:
+        if (place, usual) in self._searched:
+            return False
+        self._searched.add((place, usual))
+        return True
+
+    def _search_archive(self, archive: str, chosen: str | None, thorough: bool) -> None:
+        names, tables = Ledger(), list[Source]()
+        if not thorough and os.path.getsize(archive) > _SHORT_ARCHIVE_BYTES:
+            return
+        for entry in Walker().walk(archive):
+            if isinstance(entry, Source):
+                names.add(place_of(entry.path))
+            elif isinstance(entry, Skipped) and entry.source and named_like_table(entry.path):
+                wanted = entry.path == chosen if chosen else len(tables) < _MAX_TABLES
+                tables += [entry.source] if wanted else []
+        exists: Exists = names.__contains__
+        for usual in (True, False):
+            self._index(
+                [t for t in tables if bool(chosen or _is_usual(t.path)) == usual], exists, usual
+            )
+
+    def _index(self, tables: list[Source], exists: Exists, usual: bool) -> None:
+        ledger = self._usual if usual else self._other
+        for source in tables:
+            count = 0
+            try:
+                for row, place in locate(read_table(source, self._options), exists).rows():
+                    if place and row.label in self._numbers:
+                        count += ledger.add(place, self._numbers[row.label])
+            except TableError as error:
+                if usual:
+                    self._note(f"Labels may be missing: {error}")
+            if count:
+                self._any_usual |= usual
+                self._any_other |= not usual
+                self._note(f"Layout: manifest {source.path}")
+
+    def _elsewhere(self, folder: str) -> Iterator[Entry]:
+        """Files outside `folder` that its manifest names: training would read them."""
+        inside = posixpath.join(place_of(os.path.abspath(folder)), "")
+        for source in _tables_in(folder, True):
+            with suppress(TableError):
+                manifest = locate(read_table(source, self._options), os.path.isfile)
+                for row in manifest.table.rows():
+                    if ".." in row.path or ".." in manifest.base or os.path.isabs(row.path):
+                        place = manifest.find(row.path)
+                        if place and not place_of(os.path.abspath(place)).startswith(inside):
+                            yield from self._named(manifest, place, row.label)
+
+    def _named(self, manifest: Manifest, place: str, label: str) -> Iterator[Entry]:
+        home = os.path.dirname(manifest.table.source.path) or "."
+        relative = safe_relative(os.path.relpath(place, home))
+        source = Source(place, relative, place, label if label in self._numbers else None)
+        for entry in self._walker.named_file(source):
+            is_other = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
+            yield source if is_other else entry  # the manifest says that it is an image
+
+
+def _is_usual(path: str) -> bool:
+    return os.path.basename(path).rpartition(".")[0].lower() in USUAL_STEMS
+
+
+def _tables_in(folder: str, usual: bool) -> list[Source]:
+    """The tables in one folder that have a usual name, or those that have another."""
+    names = set()
+    with suppress(OSError), os.scandir(folder) as listing:  # the walk reports the error
+        for count, item in enumerate(listing):
+            if count == _TABLE_SEARCH_NAMES:
+                names |= {stem + suffix for stem in USUAL_STEMS for suffix in TABLE_SUFFIXES}
+                break
+            if item.name[-1] in "vVlLnN" and named_like_table(item.name):  # most end otherwise
+                names.add(item.name)
+    paths = (os.path.join(folder, name) for name in sorted(names) if _is_usual(name) == usual)
+    tables = itertools.islice(filter(os.path.isfile, paths), _MAX_TABLES)
+    return [Source(path, os.path.basename(path), path) for path in tables]

@@ -1,0 +1,241 @@
+"""Label manifests: CSV as programs and spreadsheets save it, and JSON Lines."""
+
+import codecs
+import csv
+import io
+import itertools
+import json
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO, NamedTuple, TextIO
+
+from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.layouts.options import LayoutOptions
+from vbd_scan.sources.archives import TABLE_SUFFIXES
+from vbd_scan.sources.arrays import label_text
+from vbd_scan.sources.entries import Source, cause, open_regular
+
+# Compared without case, spaces, hyphens or underscores. A later group is a fallback.
+_PATH_NAMES = (
+    "path filepath imagepath imgpath file filename image imagename imagefile img",
+    "imageid id name",
+)
+_LABEL_NAMES = (
+    "label class category",
+    "labels classname labelname classid labelid categoryid target",
+)
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 30  # rows; spreadsheets put a title and notes above the header
+_SAMPLE_ROWS = 200  # enough to tell which column is which
+_MAX_LINE = 1 << 20  # characters
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_AFTER_QUOTE = re.compile(r'(?<=[^\s,;|"])" ++(?=[,;|\t\r\n]|\Z)')  # spaces that end a cell
+_WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0+")
+
+
+class TableError(VbdError):
+    """A table cannot serve as a manifest."""
+
+
+class Row(NamedTuple):
+    line: int
+    path: str  # as written
+    label: str  # empty where there is none
+    split: str
+    cells: Any  # the whole row: a list, or a dict for JSON Lines
+
+
+@dataclass(frozen=True)
+class Table:
+    """A manifest whose columns are known. Its rows are read afresh each time, never held."""
+
+    source: Source
+    encoding: str
+    delimiter: str | None  # None for JSON Lines
+    header: tuple[str, ...]
+    header_line: int
+    path_column: int
+    label_column: int
+    split_column: int | None
+
+    @property
+    def stem(self) -> str:
+        return self.source.relative.rpartition("/")[2].rpartition(".")[0].lower()
+
+    def rows(self) -> Iterator[Row]:
+        columns = self.path_column, self.label_column, self.split_column
+        for line, cells in _records(self.source, self.encoding, self.delimiter):
+            if line <= self.header_line:
+                continue
+            path, label, split = (_cell(cells, self.header, column) for column in columns)
+            # Tables that were joined end to end repeat their header.
+            if path.strip() and (isinstance(cells, dict) or tuple(cells) != self.header):
+                yield Row(line, path, _class_name(label), split.strip().lower(), cells)
+
+
+def named_like_table(name: str) -> bool:
+    return name.lower().endswith(TABLE_SUFFIXES) and not name.rpartition("/")[2].startswith(".")
+
+
+def from_code_page(text: str) -> str:
+    """Text that was not UTF-8, read as Windows' Western code page."""
+    if not _NOT_UTF8.search(text):
+        return text
+    return text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
+def read_table(source: Source, options: LayoutOptions) -> Table:
+    """Find a table's encoding, delimiter, header and columns. Raises `TableError`."""
+    with _open(source) as file:
+        encoding = _encoding(file.read(64))
+    is_json = source.relative.lower().endswith((".jsonl", ".ndjson"))
+    widest: tuple[str, ...] = ()
+    failure = None
+    for delimiter in [None] if is_json else _DELIMITERS:
+        sample: list[tuple[int, Any]] = []
+        try:
+            sample.extend(itertools.islice(_records(source, encoding, delimiter), _SAMPLE_ROWS))
+        except TableError as error:  # under the right delimiter, `rows` meets it again
+            failure = failure or error
+        for line, header in _possible_headers(sample, is_json):
+            paths = _columns(header, options.path_column, _PATH_NAMES)
+            labels = _columns(header, options.label_column, _LABEL_NAMES)
+            if paths and labels and paths != labels:
+                body = [cells for number, cells in sample if number > line]
+                path = max(
+                    paths, key=lambda c: sum(_path_likeness(_cell(r, header, c)) for r in body)
+                )
+                label = _only_label(source, header, labels, body)
+                split = next(iter(_columns(header, None, ("split",))), None)
+                return Table(source, encoding, delimiter, header, line, path, label, split)
+            widest = max(widest, header, key=lambda names: sum(map(bool, names)))
+    if not widest:
+        raise failure or TableError(f"{source.path} is empty.")
+    found = ", ".join(name.strip()[:40] for name in widest[:12])
+    asked = [name for name in (options.path_column, options.label_column) if name]
+    absent = [f"'{name}'" for name in asked if not _columns(widest, name, ())]
+    raise TableError(
+        f"{source.path} has no column {' or '.join(absent) or 'of paths and one of labels'} "
+        f"in its header ({found}). Name them with --path-column and --label-column."
+    )
+
+
+def _possible_headers(
+    sample: list[tuple[int, Any]], is_json: bool
+) -> list[tuple[int, tuple[str, ...]]]:
+    if is_json:
+        return [(0, tuple(dict.fromkeys(key for _, cells in sample for key in cells)))]
+    return [(line, tuple(cells)) for line, cells in sample[:_HEADER_WITHIN]]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_\-\ufeff\u200b\"'#]", "", from_code_page(name)).casefold()
+
+
+def _columns(header: tuple[str, ...], asked: str | None, usual: tuple[str, ...]) -> list[int]:
+    if asked in header:
+        return [header.index(asked)]
+    names = [_plain(name) for name in header]
+    for group in [[_plain(asked)]] if asked else map(str.split, usual):
+        if found := [at for wanted in group for at, name in enumerate(names) if name == wanted]:
+            return found
+    return []
+
+
+def _path_likeness(text: str) -> int:
+    return ("." in text) + ("/" in text or "\\" in text)
+
+
+def _only_label(
+    source: Source, header: tuple[str, ...], columns: list[int], body: list[Any]
+) -> int:
+    """Several label columns are fine if they say the same thing, as a name and a number do."""
+    rows = {tuple(_cell(cells, header, column) for column in columns) for cells in body}
+    if any(len(set(values)) < len(rows) for values in zip(*rows, strict=True)):
+        names = " and ".join(f"'{header[column]}'" for column in columns)
+        raise TableError(
+            f"{source.path} has label columns {names}, which differ. Choose with --label-column."
+        )
+    return columns[0]
+
+
+def _cell(cells: Any, header: tuple[str, ...], column: int | None) -> str:
+    if column is None:
+        return ""
+    if isinstance(cells, list):
+        return str(cells[column]) if column < len(cells) else ""
+    value = cells.get(header[column])
+    if isinstance(value, dict):  # Hugging Face's {"bytes": null, "path": "..."}
+        value = value.get("path")
+    if isinstance(value, list):
+        value = value[0] if len(value) == 1 else None
+    return value if isinstance(value, str) else label_text(value)
+
+
+def _class_name(text: str) -> str:
+    if not text.isascii():
+        text = re.sub("[\ud800-\udc7f\udd00-\udfff]", "\ufffd", text)  # JSON can spell these
+        text = unicodedata.normalize("NFC", from_code_page(text)).replace("\xa0", " ")
+        text = text.strip("\ufeff\u200b")
+    text = text.strip()
+    number = _WHOLE_NUMBER.fullmatch(text)
+    return number[1] if number else text
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def _open(source: Source) -> BinaryIO:
+    try:
+        return open_regular(source.file) if source.file else io.BytesIO(source.read())
+    except (OSError, ImageError) as error:
+        raise TableError(f"{source.path}: {cause(error)}.") from None
+
+
+def _lines(text: TextIO) -> Iterator[str]:
+    while line := text.readline(_MAX_LINE):
+        if len(line) == _MAX_LINE:
+            raise ValueError("the line is too long")
+        yield line.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _records(source: Source, encoding: str, delimiter: str | None) -> Iterator[tuple[int, Any]]:
+    """The rows that are not blank, each with the line on which it starts."""
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    line = 1
+    with io.TextIOWrapper(_open(source), encoding, errors, newline="") as text:
+        try:
+            if delimiter is None:
+                for content in _lines(text):
+                    if content.strip():
+                        record = json.loads(content)
+                        if not isinstance(record, dict):
+                            raise ValueError("it is not a JSON object")
+                        yield line, record
+                    line += 1
+                return
+            # Strict, or one unclosed quote would silently swallow all later rows.
+            lines = (_AFTER_QUOTE.sub('"', one) if '" ' in one else one for one in _lines(text))
+            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+            for cells in reader:
+                if any(cells):
+                    yield line, cells
+                line = reader.line_num + 1
+        except (csv.Error, ValueError, RecursionError, OSError) as error:
+            why = "it is not JSON" if isinstance(error, json.JSONDecodeError) else cause(error)
+            raise TableError(f"{source.path}, line {line}: {why}. Mend that line.") from None

@@ -1,0 +1,160 @@
+"""What a walk yields: images to examine, places that cannot be read, and files that are skipped.
+
+These are named tuples because millions are made and pickled.
+"""
+
+import os
+import stat
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from vbd_scan.errors import ImageError
+from vbd_scan.headers import check_length
+from vbd_scan.sources.zips import ZipMember
+
+INSIDE = "!/"  # between an archive and its member
+# Without O_NONBLOCK, opening a FIFO that took a file's place would wait for ever.
+_READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+
+
+class Slice(NamedTuple):
+    """Bytes stored as they are inside a larger file."""
+
+    file: str
+    offset: int
+    size: int
+
+
+class Packed(NamedTuple):
+    """A member of a zip file on disk."""
+
+    file: str
+    member: ZipMember
+
+
+Content = str | bytes | Slice | Packed  # a str is a whole file on disk
+
+
+class Source(NamedTuple):
+    """One image, not yet read."""
+
+    path: str  # as reached from the argument
+    relative: str  # to the argument, with `/`; never absolute and never with `..`
+    content: Content
+    label: str | None = None
+    containers: tuple[str, ...] = ()  # `relative` of each archive around it, outermost first
+
+    @property
+    def file(self) -> str | None:
+        """Its path on disk, if it is a file of its own."""
+        return self.content if isinstance(self.content, str) else None
+
+    @property
+    def held(self) -> int:
+        """The bytes that it carries in memory, having come from a stream."""
+        return len(self.content) if isinstance(self.content, bytes) else 0
+
+    def read(self) -> bytes:
+        """Its bytes. Raises `ImageError`."""
+        content = self.content
+        try:
+            if isinstance(content, str):
+                return _read_file(content)
+            if isinstance(content, bytes):
+                return content
+            check_length(content.size if isinstance(content, Slice) else content.member.size)
+            return b"".join(self.blocks())
+        except OSError as error:
+            raise ImageError(cause(error)) from None
+
+    def blocks(self) -> Iterator[bytes]:
+        """Its bytes piece by piece, with no limit on their length."""
+        content = self.content
+        if isinstance(content, bytes):
+            yield content
+        elif isinstance(content, str):
+            with open_regular(content) as file:
+                yield from blocks_of(file, os.fstat(file.fileno()).st_size)
+        else:
+            with open_regular(content.file) as file:
+                if isinstance(content, Packed):
+                    yield from content.member.blocks(file)
+                else:
+                    file.seek(content.offset)
+                    yield from blocks_of(file, content.size)
+
+
+class Unreadable(NamedTuple):
+    """An image, or a place that may hold images, that cannot be examined."""
+
+    path: str
+    reason: str
+
+
+class Skipped(NamedTuple):
+    """A file that is no image, or a second way to something that the walk reaches anyway."""
+
+    path: str
+    reason: str
+    source: Source | None = None  # where its bytes can still be had
+
+
+Entry = Source | Unreadable | Skipped
+
+NOT_AN_IMAGE = "not an image"
+REACHED_TWICE = "reached twice"
+LINK_CYCLE = "link cycle"
+_BLOCK_BYTES = 1 << 20
+
+
+def cause(error: Exception) -> str:
+    """An error as a verdict's reason, which does not repeat the path."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"cannot be read: {error.strerror.lower()}"
+    return str(error)
+
+
+def safe_relative(name: str) -> str:
+    """`name` as a path that stays below any folder that it is joined to."""
+    parts = name.replace("\0", "_").replace(os.sep, "/").split("/")
+    if os.name == "nt":
+        parts = [part.replace(":", "_") for part in parts]
+    return (
+        "/".join("__" if part == ".." else part for part in parts if part not in ("", ".")) or "_"
+    )
+
+
+def blocks_of(file: BinaryIO, size: int) -> Iterator[bytes]:
+    """The next `size` bytes of `file`."""
+    while size > 0:
+        block = file.read(min(size, _BLOCK_BYTES))
+        if not block:
+            raise ImageError("truncated: the file ends early")
+        size -= len(block)
+        yield block
+
+
+def open_regular(path: str) -> BinaryIO:
+    """Open a file for reading, refusing FIFOs and devices."""
+    return open(_open(path)[0], "rb")
+
+
+def _open(path: str) -> tuple[int, int]:
+    descriptor = os.open(path, _READ_FLAGS)
+    status = os.fstat(descriptor)
+    if not stat.S_ISREG(status.st_mode):
+        os.close(descriptor)
+        raise ImageError("not a regular file")
+    return descriptor, status.st_size
+
+
+def _read_file(path: str) -> bytes:
+    descriptor, size = _open(path)
+    try:
+        check_length(size)
+        data = os.read(descriptor, size)
+        while len(data) < size and (more := os.read(descriptor, size - len(data))):
+            data += more
+        return data
+    finally:
+        os.close(descriptor)

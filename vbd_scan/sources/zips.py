@@ -1,0 +1,149 @@
+"""Zip files, a member at a time.
+
+`zipfile` reads the whole directory before it gives one name, in every process that wants one
+member, and does not bound what bzip2 and LZMA expand to. This reader does neither.
+"""
+
+import bz2
+import lzma
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+from vbd_scan.errors import ImageError
+
+_END = struct.Struct("<4s6xHII2x")
+_END64 = struct.Struct("<4s28xQQQ")
+_LOCATOR64_BYTES = 20
+_DIRECTORY_ENTRY = struct.Struct("<4s4xHH4xIIIHHH8xI")
+_LOCAL_HEADER = struct.Struct("<4s22xHH")
+_MAX_COMMENT_BYTES = 0xFFFF
+_IN_ZIP64_FIELD = 0xFFFFFFFF
+_ENCRYPTED = 1
+_STORED, _DEFLATE, _BZIP2, _LZMA = 0, 8, 12, 14
+_BLOCK_BYTES = 1 << 20
+_MAX_LZMA_DICTIONARY = 64 << 20  # the strongest preset's; the header can ask for 4 GB
+
+
+class ZipMember(NamedTuple):
+    offset: int  # of its local header
+    packed: int
+    size: int
+    method: int
+    flags: int
+    crc: int
+
+    def blocks(self, file: BinaryIO) -> Iterator[bytes]:
+        """Its bytes, never more than `size` of them, checked against its CRC."""
+        if self.flags & _ENCRYPTED:
+            raise ImageError("encrypted zip member; unpack the archive first")
+        size = crc = 0
+        try:
+            for block in self._unpacked(file):
+                size, crc = size + len(block), zlib.crc32(block, crc)
+                if size > self.size:
+                    break
+                yield block
+        except (zlib.error, lzma.LZMAError, struct.error, OSError, OverflowError, ValueError):
+            raise ImageError("damaged zip member: it cannot be unpacked") from None
+        if (size, crc) != (self.size, self.crc):
+            raise ImageError("damaged zip member: its size or checksum is wrong")
+
+    def _unpacked(self, file: BinaryIO) -> Iterator[bytes]:
+        file.seek(self.offset)
+        magic, name, extra = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
+        if magic != b"PK\3\4":
+            raise ImageError("damaged zip member: it has no header")
+        at = self.offset + _LOCAL_HEADER.size + name + extra
+        end = at + self.packed
+        file.seek(at)
+        codec, at = self._codec(file), file.tell()
+        while at < end:
+            file.seek(at)  # the directory is read through the same file
+            data = file.read(min(end - at, _BLOCK_BYTES))
+            if not data:
+                return
+            at += len(data)
+            if codec is None:
+                yield data
+                continue
+            while not codec.eof and (block := codec.decompress(data, _BLOCK_BYTES)):
+                yield block
+                data = getattr(codec, "unconsumed_tail", b"")
+
+    def _codec(self, file: BinaryIO) -> Any:
+        if self.method == _STORED:
+            return None
+        if self.method == _DEFLATE:
+            return zlib.decompressobj(-zlib.MAX_WBITS)
+        if self.method == _BZIP2:
+            return bz2.BZ2Decompressor()
+        if self.method == _LZMA:
+            bits, dictionary = struct.unpack("<4xBI", file.read(9))
+            settings = {"id": lzma.FILTER_LZMA1, "dict_size": min(dictionary, _MAX_LZMA_DICTIONARY)}
+            settings |= {"lc": bits % 9, "lp": bits // 9 % 5, "pb": bits // 45}
+            return lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=[settings])
+        raise ImageError(f"zip compression method {self.method} is not read; unpack the archive")
+
+
+def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
+    """The name and place of each file in a zip. Raises `ImageError` where it is damaged."""
+    try:
+        at, end, shift = _directory(file)
+        while at < end:
+            file.seek(at)
+            magic, flags, method, crc, packed, size, *lengths, offset = _DIRECTORY_ENTRY.unpack(
+                file.read(_DIRECTORY_ENTRY.size)
+            )
+            if magic != b"PK\1\2":
+                raise ImageError("damaged zip: its directory is broken")
+            name, extra = file.read(lengths[0]), file.read(lengths[1])
+            at += _DIRECTORY_ENTRY.size + sum(lengths)
+            if _IN_ZIP64_FIELD in (size, packed, offset):
+                size, packed, offset = _widened(extra, [size, packed, offset])
+            if size or not name.endswith((b"/", b"\\")):
+                member = ZipMember(offset + shift, packed, size, method, flags, crc)
+                yield _text(name).replace("\\", "/"), member
+    except struct.error:
+        raise ImageError("damaged zip: its directory is cut short") from None
+
+
+def _directory(file: BinaryIO) -> tuple[int, int, int]:
+    """Where the directory starts and ends, and the length of whatever precedes the archive."""
+    start = file.seek(max(0, file.seek(0, os.SEEK_END) - _MAX_COMMENT_BYTES - _END.size))
+    tail = file.read()
+    found = tail.rfind(b"PK\5\6", 0, len(tail) - _END.size + 4)
+    if found < 0:
+        raise ImageError("truncated or damaged zip: it has no directory")
+    _, count, size, offset = _END.unpack_from(tail, found)
+    end = start + found
+    if (wide := end - _LOCATOR64_BYTES - _END64.size) >= 0:
+        file.seek(wide)
+        magic, *fields = _END64.unpack(file.read(_END64.size))
+        if magic == b"PK\6\6":
+            end, (count, size, offset) = wide, fields
+    if size + offset > end or count * _DIRECTORY_ENTRY.size > size:
+        raise ImageError("damaged zip, or one part of a split zip")
+    return end - size, end, end - size - offset
+
+
+def _widened(extra: bytes, fields: list[int]) -> list[int]:
+    """`fields` with the 64-bit values from the zip64 extra field filled in."""
+    at = 0
+    while (header := struct.unpack_from("<HH", extra, at))[0] != 1:
+        at += 4 + header[1]
+    for index, value in enumerate(fields):
+        if value == _IN_ZIP64_FIELD:
+            (fields[index],) = struct.unpack_from("<Q", extra, at + 4)
+            at += 8
+    return fields
+
+
+def _text(name: bytes) -> str:
+    """Many tools write UTF-8 without setting the flag that says so."""
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp437")
