@@ -5,8 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from vbd_scan.bundle.manifest import Bundle, Dismissed, Manifest, SimpleModel, Threshold, Trigger
+from vbd_scan.views import View
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
@@ -38,3 +43,66 @@ def vbd():
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def toy_bundle():
+    """Make a well-formed bundle whose graphs detect nothing, for tests that do not run them.
+
+    Trigger i is a white 3×3 square at the bottom right, aimed at class i.
+    """
+    from onnx import TensorProto, helper
+
+    value = [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["N"]) for name in "xy"]
+    body = helper.make_graph([helper.make_node("Relu", "x", "y")], "toy", value[:1], value[1:])
+    graph = helper.make_model(body).SerializeToString()
+
+    def make(triggers=1, classes=("cat", "dog"), side=32, **fields):
+        view, box = View(side, side), (side - 3, side - 3, 3, 3)
+        mask = np.zeros((side, side), np.uint8)
+        mask[-3:, -3:] = 255
+        png = cv2.imencode(".png", mask)[1].tobytes()
+        files = {"models/m0.onnx": graph, "models/m0.gradient.onnx": graph, "dismissed/0.png": png}
+        found = []
+        for index in range(triggers):
+            target, folder = classes[index % len(classes)], f"triggers/t{index}"
+            files[f"{folder}/detector.onnx"] = graph
+            files |= {f"{folder}/{name}.png": png for name in ("pattern", "mask", "step")}
+            found.append(
+                Trigger(
+                    id=f"t{index}",
+                    target_class=target,
+                    pattern=f"{folder}/pattern.png",
+                    mask=f"{folder}/mask.png",
+                    detector=f"{folder}/detector.onnx",
+                    reads="pixels",
+                    view=view,
+                    simple_model=None,
+                    own_class=Threshold(0.0, 0.985, 0.0004),
+                    any_class=Threshold(2.0, 0.91, 0.0001),
+                    box=box,
+                    alpha=0.5,
+                    attack_success=0.97,
+                    images_affected=1234,
+                    classes={target: 1234},
+                    evidence={"held_out_match": 12.5},
+                    steps={"variance": f"{folder}/step.png", "binarized": f"{folder}/mask.png"},
+                )
+            )
+        reason = "it fades with the image's contrast"
+        manifest = {
+            "method": "auto",
+            "classes": tuple(classes),
+            "preprocess": view,
+            "simple_models": (
+                SimpleModel("m0", "models/m0.onnx", "models/m0.gradient.onnx", view, 0.6),
+            ),
+            "triggers": tuple(found),
+            "dismissed": (
+                Dismissed(classes[-1], view, (0, 0, 4, 5), 77, reason, "dismissed/0.png"),
+            ),
+            "provenance": {"seed": 7},
+        }
+        return Bundle(Manifest(**manifest | fields), files)
+
+    return make

@@ -14,7 +14,11 @@ def check_writable(path: Path) -> None:
     """Fail now, not after the work, if `replacing(path)` would. It leaves nothing behind."""
     with _explained(path):
         target = _target(path)
-        probe = _beside(next(at for at in (target, *target.parents) if at.parent.exists()))
+        folder = next(parent for parent in target.parents if parent.exists())
+        for part in target.relative_to(folder).parts:
+            with suppress(FileNotFoundError):
+                (folder / part).lstat()  # fails otherwise for a name that the disk cannot hold
+        probe = _temporary(folder)
         try:
             with probe.open("xb") as file:
                 file.write(b"\0")  # a full disk still lets an empty file be made
@@ -29,7 +33,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     with _explained(path):
         target = _target(path)
         target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = _beside(target)
+        temporary = _temporary(target.parent)
         try:
             with temporary.open("xb") as file:
                 yield file
@@ -52,8 +56,8 @@ def _target(path: Path) -> Path:
     return target
 
 
-def _beside(path: Path) -> Path:
-    return path.with_name(f".vbd-{secrets.token_hex(6)}.tmp")
+def _temporary(folder: Path) -> Path:
+    return folder / f".vbd-{secrets.token_hex(6)}.tmp"
 
 
 @contextmanager

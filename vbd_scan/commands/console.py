@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NoReturn, ParamSpec
+from typing import Any, NoReturn
 
 import typer
 from rich.console import Console
@@ -26,8 +26,6 @@ LOG_SECONDS = 15.0  # between progress lines where standard error is a file
 
 _EXTRA_OF = dict.fromkeys(("torch", "onnx", "scipy", "skimage"), "train")
 _EXTRA_OF |= dict.fromkeys(("dask", "distributed"), "dask")
-
-Arguments = ParamSpec("Arguments")
 
 
 class _Console(Console):
@@ -137,11 +135,11 @@ def progress_bar(announce: bool = True) -> Iterator[Progress]:
         yield _Meter(draw, REDRAW_SECONDS, announce)
 
 
-def guarded(command: Callable[Arguments, None]) -> Callable[Arguments, None]:
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """`command`, with any failure turned into one line and exit code 2."""
 
     @functools.wraps(command)
-    def run_guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> None:
+    def run_guarded(*arguments: Any, **options: Any) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
             sys.stdout.reconfigure(errors="backslashreplace")  # for locales that lack a letter
         try:

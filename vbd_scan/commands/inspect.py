@@ -37,7 +37,7 @@ def inspect(
     _show_facts([*describe.facts(manifest.provenance), *signed])
     show_findings(manifest, bundle)
     show()
-    key = ["--public-key", public_key] if public_key else []
+    key: list[str | Path] = ["--public-key", public_key] if public_key else []
     show_command("Scan with:", "vbd-scan", "IMAGES", "--bundle", bundle, *key)
 
 

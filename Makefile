@@ -1,0 +1,50 @@
+# Each target makes the environment that it needs. Nothing is installed outside this folder.
+PYTHON ?= python3
+VENV ?= .venv
+KIT ?= offline-kit
+
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip --disable-pip-version-check
+
+.PHONY: help demo test lint offline-kit
+
+help:
+	@echo "make demo                plant a trigger in a small dataset, and find it"
+	@echo "make test                run the tests"
+	@echo "make lint                run ruff and mypy"
+	@echo "make offline-kit         gather the wheels that install the scanner with no network"
+	@echo "make offline-kit CUDA=1  the same, with the CUDA libraries"
+
+demo: $(VENV)/.train
+	$(BIN)/vbd demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+offline-kit: $(VENV)/.made
+	$(PIP) wheel --quiet -c constraints.txt --wheel-dir "$(KIT)" '.$(EXTRA)'
+	cp constraints.txt "$(KIT)"
+	@echo "Copy $(KIT) to the station, and there run:" >&2
+	@echo "  pip install --no-index --find-links $(KIT) -c $(KIT)/constraints.txt 'vbd$(EXTRA)'" >&2
+
+EXTRA = $(if $(filter-out 0 no,$(CUDA)),[cuda])
+
+$(VENV)/.made:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"VBD needs Python 3.11 or later. Name one: make PYTHON=python3.11 $(MAKECMDGOALS)")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+# The install copies cli.py under the name vbd_cli.py, so a change to it needs a new one.
+$(VENV)/.train: $(VENV)/.made pyproject.toml constraints.txt cli.py
+	$(PIP) install -c constraints.txt -e '.[train]'
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.made pyproject.toml constraints.txt cli.py
+	$(PIP) install -c constraints.txt -e '.[train,dask,dev]'
+	@touch $@ $(VENV)/.train
