@@ -13,6 +13,7 @@ from vbd_scan.views import View
 MAX_VIEW_PIXELS = 4096 * 4096  # every scanned image is copied to each view, a batch at a time
 MAX_NUMBER = 1e30  # a threshold must stay finite as a float32
 MAX_COUNT = 10**15  # counts are divided, and so must fit a float
+MAX_NESTING = 16  # of provenance, the one free-form value; showing or hashing it recurses
 
 _WORD = r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,99}"
 _ID = re.compile(_WORD)
@@ -69,6 +70,7 @@ def check_manifest(manifest: Manifest) -> None:
         _check_box(dismissed.box, dismissed.view, "a dismissed finding")
         _require(0 <= dismissed.images < MAX_COUNT, "a dismissed finding has an impossible count")
     _check_shared_graphs(manifest)
+    _check_nesting(manifest.provenance, MAX_NESTING)
 
 
 def _check_trigger(trigger: Trigger) -> None:
@@ -113,6 +115,13 @@ def _references(manifest: Manifest) -> Iterator[tuple[str, str, View | None]]:
     for dismissed in manifest.dismissed:
         if dismissed.picture is not None:
             yield dismissed.picture, ".png", None
+
+
+def _check_nesting(value: object, levels: int) -> None:
+    if isinstance(value, dict | list):
+        _require(levels > 0, "its provenance is nested too deeply")
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_nesting(item, levels - 1)
 
 
 def _check_id(name: str) -> None:

@@ -202,6 +202,7 @@ def test_a_bomb_is_refused_before_it_is_unpacked(path, lie):
         ("preprocess height", 10**9, "size of preprocess"),
         ("preprocess resize", "cubic", "resize"),
         ("simple_models", [], "no simple model"),
+        ("provenance", json.loads('{"a":' * 600 + "1" + "}" * 600), "nested too deeply"),
         ("triggers", None, "triggers"),
         ("triggers 0 id", "t1", "twice"),
         ("triggers 0 id", "../t", "not a usable id"),
