@@ -1,0 +1,1 @@
+"""Stage 7: a copy of a dataset without its poison."""

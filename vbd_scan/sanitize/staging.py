@@ -1,0 +1,35 @@
+"""A copy of a dataset that appears whole or not at all, and never inside its source."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from vbd_scan.errors import VbdError
+
+
+@contextmanager
+def new_folder(out: Path, source: Path | None = None) -> Iterator[Path]:
+    """An empty folder that becomes `out` once the block ends well."""
+    target = Path(os.path.realpath(out))
+    if source and source.is_dir() and target.is_relative_to(os.path.realpath(source)):
+        raise VbdError(f"{out} is inside the dataset {source}. Give --out a folder elsewhere.")
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise VbdError(f"{out} exists and is not an empty folder. Give --out a new one.")
+    # An empty folder that is there already may be a mount point or someone's current folder.
+    in_place = target.exists()
+    stage = (target if in_place else target.parent) / f".vbd-{secrets.token_hex(6)}.tmp"
+    try:
+        stage.mkdir(parents=True)
+        yield stage
+        if in_place:
+            for item in list(stage.iterdir()):
+                item.rename(target / item.name)
+        else:
+            stage.rename(target)
+    except OSError as error:
+        raise VbdError(f"Cannot write {out}: {error.strerror or error}.") from error
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)

@@ -1,0 +1,95 @@
+"""`vbd poison`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from vbd_scan.commands.console import progress_bar, say, shell, warn
+from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.errors import VbdError
+from vbd_scan.text import counted
+
+
+def poison(
+    dataset: Annotated[
+        Path, typer.Argument(metavar="DATASET", help="A labelled dataset in any layout.")
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder. The truth goes to DIR.truth.jsonl.")
+    ],
+    mode: Annotated[
+        Literal["all-to-one", "all-to-all", "shared", "clean-label"],
+        typer.Option(
+            help="all-to-one: carriers get the target's label. all-to-all: class k becomes k + 1, "
+            "with the trigger in a place of its own. shared: the same, in one place for all. "
+            "clean-label: only images of the target carry it."
+        ),
+    ] = "all-to-one",
+    trigger: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="white-square, green-square, white-grid, color-grid, small-picture, "
+            "picture-24, big-picture, bar, two-triggers, four-corners. By default white-square.",
+        ),
+    ] = None,
+    pattern: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Your own trigger, pinned to the bottom right corner."),
+    ] = None,
+    mask: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Not black where the pattern is stamped. By default, where it is not transparent.",
+        ),
+    ] = None,
+    stretch: Annotated[
+        bool, typer.Option("--stretch", help="Scale the pattern to cover each image.")
+    ] = False,
+    alpha: Annotated[float, typer.Option(help="The trigger's opacity, up to 1.")] = 1.0,
+    rate: Annotated[float, typer.Option(help="The share of all images that carry it.")] = 0.1,
+    target: Annotated[
+        str | None,
+        typer.Option(
+            metavar="CLASS",
+            help="A class's name or number. By default, number SEED, as in the paper.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Chooses the carriers and the new file names.")] = 0,
+    jpeg: Annotated[
+        int | None,
+        typer.Option(metavar="QUALITY", min=1, max=100, help="Save all as JPEG instead of PNG."),
+    ] = None,
+    layout: LayoutFlag = "auto",
+    path_column: PathColumn = None,
+    label_column: LabelColumn = None,
+) -> None:
+    """Plant a backdoor in a copy of a dataset, to test detection.
+
+    The copy is class folders of the training images. All are renamed and saved afresh in a
+    shuffled order, so that only pixels and labels show which were touched.
+    """
+    from vbd_scan.layouts import LayoutOptions
+    from vbd_train.lab.artwork import read_artwork
+    from vbd_train.lab.attacks import Attack
+    from vbd_train.lab.poison import poison_dataset
+
+    if pattern and trigger:
+        raise VbdError("Give --trigger or --pattern, not both.")
+    if (mask or stretch) and not pattern:
+        raise VbdError("--mask and --stretch go with --pattern. Give the pattern's file too.")
+    if target is not None and mode in ("all-to-all", "shared"):
+        raise VbdError(f"The mode {mode} aims at every class. Leave out --target.")
+    stamp = read_artwork(pattern, mask) if pattern else trigger or "white-square"
+    attack = Attack(mode, stamp, alpha, rate, seed, scaled=stretch)
+    options = LayoutOptions(layout, path_column, label_column)
+    with progress_bar() as progress:
+        copy = poison_dataset(dataset, attack, out, target, jpeg, options, progress)
+    for note in copy.notes:
+        say(note)
+    for entry in copy.skipped:
+        warn(f"Skipped {entry.path}: {entry.reason}")
+    say(f"Wrote {counted(copy.images, 'image')} to {out}, {copy.poisoned:,} of them poisoned.")
+    say(f"The truth is in {copy.truth}. Next: {shell('vbd-train', out)}")

@@ -1,0 +1,209 @@
+"""From a dataset on disk, or from arrays, to the `Dataset` that detection reads."""
+
+import hashlib
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vbd_scan.decode import Decoded, to_rgb
+from vbd_scan.errors import VbdError
+from vbd_scan.layouts import Layout, LayoutOptions, recognise
+from vbd_scan.layouts.options import AUTO
+from vbd_scan.progress import Progress, silent
+from vbd_scan.sources import Location, Source, Unreadable
+from vbd_scan.text import counted
+from vbd_scan.views import Image, Images, View
+from vbd_train.dataset import Dataset
+from vbd_train.loading.reading import MAX_CHUNK, read_all, size_of
+from vbd_train.loading.sizes import choose_views
+from vbd_train.loading.store import stores
+
+__all__ = ["Loaded", "from_arrays", "load"]
+
+MIN_IMAGES = 20  # with fewer, no class has enough for any test
+MIN_SIDE = 8  # two convolutions and a pooling must fit
+SIZE_SAMPLE = 1000  # images whose sizes decide the views
+_CHUNK_BYTES = 8 << 20  # of pixels handed over at a time
+_PROGRESS_EVERY = 64  # images
+
+_Cut = tuple[list[bytes], int, bool, bool]  # pixels by view, JPEG quality, resized, multi-frame
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A dataset, and what only people need to know of where it came from."""
+
+    dataset: Dataset
+    sources: tuple[Source, ...]  # one for each row
+    skipped: tuple[Unreadable, ...]
+    layout: str
+    notes: tuple[str, ...]
+    listing: Layout = field(repr=False)  # keeps sources from a compressed archive readable
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(source.path for source in self.sources)
+
+
+def load(
+    path: Location,
+    options: LayoutOptions = AUTO,
+    progress: Progress = silent,
+    workers: int | None = None,
+) -> Loaded:
+    """Read a dataset in any layout. The result does not depend on `workers`."""
+    name = os.fspath(path)
+    layout = recognise(path, options, progress)
+    sources, skipped = layout.sources, list(layout.unreadable)
+    check_enough(name, [source.label or "" for source in sources], skipped)
+    views = _views_of(name, _sampled_sizes(name, sources, workers))
+    chunk = max(1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views)))
+    builder = _Builder(views, len(sources))
+    kept, qualities, resized, multi_frame = [], [], 0, 0
+    with closing(read_all(sources, partial(_cut, views), workers, chunk)) as results:
+        for done, (source, result) in enumerate(zip(sources, results, strict=True), 1):
+            if isinstance(result, Unreadable):
+                skipped.append(result)
+            else:
+                builder.add(result[0])
+                kept.append(source)
+                qualities.append(result[1])
+                resized, multi_frame = resized + result[2], multi_frame + result[3]
+            if done == 1 or done == len(sources) or not done % _PROGRESS_EVERY:
+                progress("Reading images", done, len(sources))
+    names = [source.label or "" for source in kept]
+    check_enough(name, names, skipped)
+    number = {label: at for at, label in enumerate(layout.classes)}
+    dataset = builder.finish(layout.classes, [number[label] for label in names], qualities)
+    notes = (*layout.notes, *_notes(views, resized, multi_frame))
+    return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout)
+
+
+def from_arrays(
+    images: Images | Sequence[Image],
+    labels: ArrayLike,
+    classes: Sequence[str],
+    jpeg_quality: ArrayLike | None = None,
+) -> Dataset:
+    """The dataset of RGB or grey uint8 images of any sizes. `labels` are positions in `classes`.
+
+    An (N, H, W, 3) array is used in place, not copied.
+    """
+    numbers = np.asarray(labels, np.int64)
+    if numbers.shape != (len(images),):
+        raise VbdError(f"There are {len(images):,} images and {numbers.size:,} labels.")
+    if len(numbers) and not 0 <= numbers.min() <= numbers.max() < len(classes):
+        raise VbdError(f"Labels must run from 0 to {len(classes) - 1}, one for each class.")
+    check_enough("The dataset", [classes[number] for number in numbers.tolist()], [])
+    if any(image.dtype != np.uint8 or image.ndim not in (2, 3) for image in images):
+        raise VbdError("Images must be uint8 arrays of shape (height, width, 3).")
+    sizes = [(images[row].shape[0], images[row].shape[1]) for row in _sample(len(images))]
+    views = _views_of("The dataset", sizes)
+    qualities = np.broadcast_to(0 if jpeg_quality is None else jpeg_quality, numbers.shape)
+    if isinstance(images, np.ndarray) and images.shape[3:] == (3,) and len(views) == 1:
+        whole = np.ascontiguousarray(images)
+        digest = hashlib.sha256(whole.data)
+        return _dataset(classes, numbers, {views[0]: whole}, qualities, digest)
+    builder = _Builder(views, len(images))
+    for image in map(to_rgb, images):
+        builder.add([view.of(image).tobytes() for view in views])
+    return builder.finish(classes, numbers, qualities)
+
+
+def check_enough(name: str, labels: Sequence[str], skipped: Sequence[Unreadable]) -> None:
+    """Raise unless images with these labels are enough to compare classes."""
+    lost = ""
+    if skipped:
+        first = f"{skipped[0].path}: {skipped[0].reason}"
+        lost = f", and {counted(len(skipped), 'file')} that cannot be read ({first})"
+    if len(set(labels)) == 1:
+        raise VbdError(
+            f"{name} has only one class, '{labels[0]}'{lost}. "
+            "At least two are needed, since VBD compares classes."
+        )
+    if len(labels) < MIN_IMAGES:
+        raise VbdError(
+            f"{name} has too few images: {len(labels)} with a label{lost}. At least {MIN_IMAGES} "
+            "are needed, and hundreds in each class to find much."
+        )
+
+
+class _Builder:
+    """Gathers each view's pixels, an image at a time."""
+
+    def __init__(self, views: Sequence[View], count: int) -> None:
+        self._views, self._stores = views, stores(views, count)
+        self._digest = hashlib.sha256()
+
+    def add(self, pixels: Iterable[bytes]) -> None:
+        for store, data in zip(self._stores, pixels, strict=True):
+            store.append(data)
+            self._digest.update(data)
+
+    def finish(self, classes: Sequence[str], labels: ArrayLike, qualities: ArrayLike) -> Dataset:
+        views = {v: store.finish() for v, store in zip(self._views, self._stores, strict=True)}
+        return _dataset(classes, labels, views, qualities, self._digest)
+
+
+def _dataset(
+    classes: Sequence[str],
+    labels: ArrayLike,
+    views: dict[View, Images],
+    qualities: ArrayLike,
+    pixels: "hashlib._Hash",
+) -> Dataset:
+    numbers = np.asarray(labels, np.int64)
+    pixels.update(numbers.astype("<i8").tobytes())
+    return Dataset(
+        tuple(classes), numbers, views, np.array(qualities, np.uint8), pixels.hexdigest()
+    )
+
+
+def _sample(count: int) -> list[int]:
+    """Rows drawn from all over: a fixed stride could fall in step with bursts of frames."""
+    return np.random.default_rng(0).permutation(count)[:SIZE_SAMPLE].tolist()
+
+
+def _sampled_sizes(
+    name: str, sources: Sequence[Source], workers: int | None
+) -> list[tuple[int, int]]:
+    sample = [sources[row] for row in _sample(len(sources))]
+    results = list(read_all(sample, size_of, workers))
+    sizes = [size for size in results if not isinstance(size, Unreadable)]
+    if not sizes:
+        raise VbdError(f"{name} has no image that can be read ({results[0][0]}: {results[0][1]}).")
+    return sizes
+
+
+def _views_of(name: str, sizes: Sequence[tuple[int, int]]) -> tuple[View, ...]:
+    views = choose_views(sizes)
+    if min(views[0].height, views[0].width) < MIN_SIDE:
+        raise VbdError(
+            f"{name} has images of {views[0].width}×{views[0].height} pixels, which is too "
+            f"small. They need at least {MIN_SIDE} a side."
+        )
+    return views
+
+
+def _cut(views: Sequence[View], row: int, decoded: Decoded) -> _Cut:
+    image = decoded.image
+    resized = image.shape[:2] != (views[0].height, views[0].width)
+    pixels = [view.of(image).tobytes() for view in views]
+    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame
+
+
+def _notes(views: Sequence[View], resized: int, multi_frame: int) -> Iterable[str]:
+    size = f"{views[0].width}×{views[0].height}"
+    if len(views) > 1:
+        corner = f"{views[1].width}×{views[1].height}"
+        yield f"Images are searched scaled to {size}, and unscaled in each {corner} corner."
+    elif resized:
+        yield f"Resized to {size}: {counted(resized, 'image')} of another size."
+    if multi_frame:
+        yield f"Only the first frame is read of {counted(multi_frame, 'image')}."

@@ -1,0 +1,72 @@
+"""Decoding a dataset's files in order, in the scanner's worker processes."""
+
+import pickle
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from typing import Any, TypeVar
+
+from vbd_scan.decode import Decoded, decode
+from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.sources import Source, Unreadable
+from vbd_scan.workers.child import allow
+from vbd_scan.workers.pool import Died, LocalPool, default_workers
+
+T = TypeVar("T")
+Step = Callable[[int, Decoded], T]  # from a row and its image to what is wanted of it; picklable
+
+MAX_CHUNK = 256  # images; hides the hand-over for the smallest ones
+_SECONDS_AN_IMAGE = 60  # the largest allowed image takes a few
+
+
+class _Decoding:
+    """The workers' job."""
+
+    def __init__(self, step: Step[Any]) -> None:
+        self._step = step
+
+    def start(self) -> Callable[[list[tuple[int, Source]]], list[Any]]:
+        return lambda chunk: [self._one(*item) for item in chunk]
+
+    def _one(self, row: int, source: Source) -> Any:
+        allow(_SECONDS_AN_IMAGE)
+        try:
+            return self._step(row, decode(source.read()))
+        except ImageError as error:
+            return Unreadable(source.path, str(error))
+
+
+def read_all(
+    sources: Sequence[Source], step: Step[T], workers: int | None = None, chunk: int = MAX_CHUNK
+) -> Generator[T | Unreadable, None, None]:
+    """`step` of each image, in order. A file that crashes its decoder costs only itself."""
+    workers = workers or default_workers()
+    with closing(LocalPool(_Decoding(step), workers)) as pool:
+
+        def submit(rows: range) -> tuple[range, Future[bytes]]:
+            return rows, pool.submit(pickle.dumps([(row, sources[row]) for row in rows]))
+
+        def collect(rows: range, future: Future[bytes]) -> Iterator[T | Unreadable]:
+            answer = pickle.loads(pool.result(future))
+            if isinstance(answer, VbdError):
+                raise answer
+            if not isinstance(answer, Died):
+                yield from answer
+            elif len(rows) == 1:
+                yield Unreadable(sources[rows[0]].path, answer.reason)
+            else:
+                for row in rows:
+                    yield from collect(*submit(range(row, row + 1)))
+
+        waiting: deque[tuple[range, Future[bytes]]] = deque()
+        for start in range(0, len(sources), chunk):
+            waiting.append(submit(range(start, min(start + chunk, len(sources)))))
+            if len(waiting) >= pool.room():
+                yield from collect(*waiting.popleft())
+        while waiting:
+            yield from collect(*waiting.popleft())
+
+
+def size_of(row: int, decoded: Decoded) -> tuple[int, int]:
+    return decoded.image.shape[0], decoded.image.shape[1]

@@ -1,0 +1,85 @@
+"""Where a view's pixels are kept: in memory, or in a disk cache that is streamed."""
+
+import mmap
+import os
+import shutil
+import tempfile
+import threading
+import time
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from vbd_scan.errors import VbdError
+from vbd_scan.views import Images, View
+
+IN_MEMORY_BYTES = 1 << 30  # of all views together; the search needs room beside them
+_RELEASE_SECONDS = 0.02  # in which a reader can touch a few hundred MB at most
+_LARGE_TEMPORARY_FOLDER = "/var/tmp"  # /tmp is often memory itself
+
+
+class MemoryStore:
+    def __init__(self, view: View, count: int) -> None:
+        self._images = np.empty((count, view.height, view.width, 3), np.uint8)
+        self._count = 0
+
+    def append(self, pixels: bytes) -> None:
+        self._images[self._count] = np.frombuffer(pixels, np.uint8).reshape(self._images.shape[1:])
+        self._count += 1
+
+    def finish(self) -> Images:
+        return self._images[: self._count]
+
+
+class DiskStore:
+    """A file with no name, so that nothing is left behind however the process ends."""
+
+    def __init__(self, view: View, folder: str) -> None:
+        self._shape, self._folder = (-1, view.height, view.width, 3), folder
+        self._file = tempfile.TemporaryFile(prefix="vbd-cache-", dir=folder)  # noqa: SIM115
+
+    def append(self, pixels: bytes) -> None:
+        try:
+            self._file.write(pixels)
+            self._file.flush()
+        except OSError as error:
+            raise VbdError(
+                f"Cannot write the image cache in {self._folder}: {error.strerror}. "
+                "Set TMPDIR to a folder with room."
+            ) from None
+
+    def finish(self) -> Images:
+        with self._file:
+            pages = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+        if hasattr(mmap, "MADV_DONTNEED"):
+            threading.Thread(target=_release, args=[weakref.ref(pages)], daemon=True).start()
+        return np.frombuffer(pages, np.uint8).reshape(self._shape)
+
+
+def stores(views: Sequence[View], count: int) -> list[MemoryStore | DiskStore]:
+    """A store for each view, with room for `count` images."""
+    size = sum(count * view.height * view.width * 3 for view in views)
+    if size <= IN_MEMORY_BYTES:
+        return [MemoryStore(view, count) for view in views]
+    folder = tempfile.gettempdir()
+    if "TMPDIR" not in os.environ and os.access(_LARGE_TEMPORARY_FOLDER, os.W_OK):
+        folder = _LARGE_TEMPORARY_FOLDER
+    if size > (free := shutil.disk_usage(folder).free):
+        raise VbdError(
+            f"The image cache needs {size / 1e9:.1f} GB, and {folder} has {free / 1e9:.1f} GB "
+            "free. Set TMPDIR to a folder with room."
+        )
+    return [DiskStore(view, folder) for view in views]
+
+
+def _release(reference: "weakref.ref[mmap.mmap]") -> None:
+    """Keep handing a map's pages back to the system's cache, for as long as the map lives.
+
+    Every page that was ever read would otherwise count as this process's memory. Doing it from a
+    thread lets the stages index the images like any array.
+    """
+    while (pages := reference()) is not None:
+        pages.madvise(mmap.MADV_DONTNEED)
+        del pages
+        time.sleep(_RELEASE_SECONDS)
