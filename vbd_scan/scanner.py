@@ -1,55 +1,205 @@
 """The Python API: a bundle, ready to judge files or arrays."""
 
 import itertools
+import math
 import os
-from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+import weakref
+from collections.abc import Collection, Generator, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.runtime import choose_device
-from vbd_scan.scoring import UNLABELLED, Scorer, score_of
+from vbd_scan.bundle import Bundle, read_bundle
+from vbd_scan.describe import some
+from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.in_memory import as_image, with_labels
+from vbd_scan.layouts import labelled
+from vbd_scan.runtime import Device, choose_device
+from vbd_scan.scoring import NO_TRIGGER, Scorer, Scores, score_of
+from vbd_scan.sources import Entry, Location, Skipped, Source
 from vbd_scan.verdict import Verdict
+from vbd_scan.workers.job import BATCH_BYTES, ScanJob
+from vbd_scan.workers.pool import LocalPool, Pool, default_workers
+from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream
+
+GPU_CHUNK_SECONDS = 0.4  # of decoding; each chunk is then one large batch
+GPU_CHUNK_BYTES = 16 << 20
+_NO_NUMBER = "a detector gave no number for it"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Neighbouring verdicts, with what overlays, the report and the summary need besides."""
+
+    items: list[Item]
+    verdicts: list[Verdict]
+    closest: list[str | None]  # the trigger that each score belongs to
+    labelled: int
+    resized: int
+    multi_frame: int
 
 
 class Scanner:
+    """Judges images against the triggers of one bundle.
+
+    `device` is `auto`, `cpu` or `cuda`. `workers` is the number of decoding processes, or of
+    threads for arrays. `ignore` names triggers to turn off. Without `use_labels`, every image is
+    judged as if its class were unknown. With `public_key`, the bundle must be signed. With
+    `scheduler`, files are scanned on that Dask cluster. A fault of one image is an `error`
+    verdict, and any other fault a `VbdError`.
+    """
+
     def __init__(
         self,
-        bundle: Bundle | str | os.PathLike[str],
+        bundle: Location | Bundle,
         *,
         device: str = "auto",
         workers: int | None = None,
         ignore: Collection[str] = (),
         use_labels: bool = True,
-        public_key: Any = None,
+        public_key: Location | None = None,
+        scheduler: str | None = None,
     ) -> None:
         if not isinstance(bundle, Bundle):
-            from vbd_scan.bundle import read_bundle
-
             bundle = read_bundle(bundle, public_key)
-        self._manifest, self._use_labels = bundle.manifest, use_labels
-        self._scorer = Scorer(bundle, ignore, choose_device(device), workers or 1)
+        elif public_key is not None:
+            raise VbdError("Only a bundle's file has a signature to check. Give its path.")
+        if workers is not None and workers < 1:
+            raise VbdError(f"There cannot be {workers} workers. Ask for 1 or more.")
+        if scheduler is not None and device == "cuda":
+            raise VbdError("A cluster scans on its CPUs. Leave out --device cuda or --scheduler.")
+        self.bundle = bundle
+        self.device: Device = choose_device("cpu" if scheduler and device == "auto" else device)
+        self._workers, self._scheduler = workers or default_workers(), scheduler
+        self._classes = bundle.manifest.classes if use_labels else ()
+        self._job = ScanJob(bundle, _known(ignore, bundle), score=self.device == "cpu")
+        self._running: tuple[Pool, weakref.finalize] | None = None
+
+    def scan(self, paths: Location | Iterable[Location]) -> Iterator[Verdict]:
+        """A verdict for each image at or below `paths`: files, folders, archives or manifests."""
+        paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+        return self.scan_sources(labelled(paths, self._classes))
 
     def scan_arrays(
-        self, images: Iterable[np.ndarray], labels: Iterable[Any] | None = None
+        self, images: Iterable[Any], labels: Iterable[Any] | None = None
     ) -> Iterator[Verdict]:
-        """A verdict for each (H, W, 3) uint8 RGB image, named by its position."""
-        classes = {name: index for index, name in enumerate(self._manifest.classes)}
-        if labels is None or not self._use_labels:
-            labels = itertools.repeat(UNLABELLED)
-        rows = enumerate(zip(images, labels, strict=False))
-        while batch := list(itertools.islice(rows, 256)):
-            pixels = {v: np.stack([v.of(row[0]) for _, row in batch]) for v in self._scorer.views}
-            known = [classes.get(y, UNLABELLED) if isinstance(y, str) else y for _, (_, y) in batch]
-            scores = self._scorer.score(pixels, np.array(known, np.int64))
-            for (index, _), score, column in zip(
-                batch, score_of(scores.margin).tolist(), scores.trigger, strict=True
-            ):
-                if score >= 0.5:
-                    trigger = self._manifest.triggers[column]
-                    yield Verdict(str(index), "poisoned", score, trigger.id, trigger.target_class)
-                elif score < 0.5:
-                    yield Verdict(str(index), "clean", score)
-                else:
-                    yield Verdict(str(index), "error", reason="a detector gave no number")
+        """A verdict for each RGB image, in order. Its `path` is the image's position.
+
+        `images` is an (N, H, W, 3) uint8 array, or any iterable of arrays or Pillow images.
+        A label is a class's name, its position in the bundle's classes, or None.
+        """
+        rows = enumerate(with_labels(images, labels if self._classes else None, self._classes))
+        size = max(1, min(MAX_CHUNK_FILES, BATCH_BYTES // self._job.row_bytes()))
+        views = self._scorer.views
+        while True:
+            pixels = {
+                view: np.zeros((size, view.height, view.width, 3), np.uint8) for view in views
+            }
+            names: list[str] = []
+            numbers, errors = [], {}
+            for row, (position, (given, label)) in enumerate(itertools.islice(rows, size)):
+                names.append(str(position))
+                numbers.append(label)
+                try:
+                    image = as_image(given)
+                except ImageError as error:
+                    errors[row] = str(error)
+                    continue
+                for view, stack in pixels.items():
+                    stack[row] = view.of(image)
+            if not names:
+                return
+            pixels = {view: stack[: len(names)] for view, stack in pixels.items()}
+            scores = self._scorer.score(pixels, np.array(numbers, np.int64))
+            yield from self._verdicts(names, scores, errors)
+
+    def close(self) -> None:
+        """Stop the workers. They also stop with the program, and start again for the next scan."""
+        if self._running:
+            (_, stop), self._running = self._running, None
+            stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    # The next two serve the project's own commands, and are not part of the API.
+
+    def scan_sources(self, entries: Iterable[Entry]) -> Iterator[Verdict]:
+        """A verdict for each entry that is not skipped, in order."""
+        for batch in self.batches(entry for entry in entries if not isinstance(entry, Skipped)):
+            yield from batch.verdicts
+
+    def batches(self, items: Iterable[Item | None]) -> Generator[Batch, None, None]:
+        """The verdicts of `items`, in order, as they come back from the workers."""
+        classes: dict[str | None, int] = {name: n for n, name in enumerate(self._classes)}
+        most = MAX_CHUNK_FILES if self._job.score else GPU_CHUNK_BYTES // self._job.row_bytes()
+        try:
+            for done in Stream(self._pool(), classes, max(1, most)).run(items):
+                yield self._batch(done)
+        except (VbdError, KeyboardInterrupt):
+            self.close()  # a worker may be deep in a file that nobody waits for
+            raise
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self.bundle, self._job.ignore, self.device, self._workers)
+
+    def _pool(self) -> Pool:
+        if self._running is None:
+            pool: Pool
+            if self._scheduler is not None:
+                from vbd_scan.cluster import ClusterPool
+
+                pool = ClusterPool(self._job, self._scheduler)
+            else:
+                pool = LocalPool(self._job, self._workers)
+                if not self._job.score:
+                    pool.chunk_seconds = GPU_CHUNK_SECONDS
+            self._running = pool, weakref.finalize(self, pool.close)
+        return self._running[0]
+
+    def _batch(self, done: Done) -> Batch:
+        items, chunk, found = done
+        scores = found.scores
+        if found.pixels is not None:
+            scores = self._scorer.score(found.pixels, chunk.labels)
+        paths = [item.path for item in items if isinstance(item, Source)]
+        verdicts = self._verdicts(paths, scores, found.errors)
+        names = {column: t.id for column, t in enumerate(self.bundle.manifest.triggers)}
+        closest = list(map(names.get, scores.trigger.tolist()))
+        if len(paths) < len(items):
+            for row, item in enumerate(items):
+                if not isinstance(item, Source):
+                    verdicts.insert(row, Verdict(item.path, "error", reason=item.reason))
+                    closest.insert(row, None)
+        labelled = int(np.count_nonzero(np.delete(chunk.labels, list(found.errors)) >= 0))
+        return Batch(items, verdicts, closest, labelled, found.resized, found.multi_frame)
+
+    def _verdicts(self, paths: list[str], scores: Scores, errors: dict[int, str]) -> list[Verdict]:
+        values = score_of(scores.margin).tolist()
+        verdicts = [Verdict(path, "clean", v) for path, v in zip(paths, values, strict=True)]
+        for row in {*np.flatnonzero(~(scores.margin < 0)).tolist(), *errors}:
+            column = int(scores.trigger[row])
+            if row in errors or math.isnan(values[row]) or column == NO_TRIGGER:
+                verdicts[row] = Verdict(paths[row], "error", reason=errors.get(row, _NO_NUMBER))
+            else:
+                trigger = self.bundle.manifest.triggers[column]
+                verdicts[row] = Verdict(
+                    paths[row], "poisoned", values[row], trigger.id, trigger.target_class
+                )
+        return verdicts
+
+
+def _known(ignore: Collection[str], bundle: Bundle) -> frozenset[str]:
+    names = frozenset([ignore] if isinstance(ignore, str) else ignore)
+    triggers = [trigger.id for trigger in bundle.manifest.triggers]
+    for name in sorted(names.difference(triggers)):
+        raise VbdError(
+            f"The bundle has no trigger {name} to ignore. It has {some(triggers, 8) or 'none'}."
+        )
+    return names

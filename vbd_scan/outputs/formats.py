@@ -30,6 +30,7 @@ _OPENINGS: dict[Format, tuple[bytes, ...]] = {
 }
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\n]")  # noqa: RUF001 - spreadsheets take both widths
 _NEEDS_QUOTES = re.compile(r'[,;"\t\n]')
+_TORN_CSV = re.compile(rb'(?:(?:"(?:[^"]|"")*+"|[^",\n]*+),)*+(?:"(?:[^"]|"")*+"?|[^",\n]*+)')
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +110,9 @@ def _split(file: IO[bytes], quoted: bool) -> Iterator[bytes]:
         if line.endswith(b"\n") and quotes % 2 == 0:
             yield b"".join(lines)
             lines, size, quotes = [], 0, 0
+    # Only a quoted cell holds a line break. After a stray quote, whole verdicts would be dropped.
+    if b"\n" in (rest := b"".join(lines)) and not _TORN_CSV.fullmatch(rest):
+        raise DamagedRecordError("a quote is out of place")
 
 
 def _json_line(v: Verdict, stamp: str) -> str:

@@ -1,0 +1,77 @@
+"""Device choice and onnxruntime's traps, against the installed wheel."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import pytest
+from onnx import external_data_helper, helper, numpy_helper
+
+from vbd_scan import VbdError, runtime
+
+without_gpu = pytest.mark.skipif(runtime._has_driver(), reason="this machine has a GPU driver")
+
+
+@pytest.fixture(params=["no driver", "a driver, but CUDA does not start"])
+def broken_cuda(request, monkeypatch):
+    monkeypatch.setattr(runtime, "_has_driver", lambda: request.param != "no driver")
+    runtime._cuda_obstacle.cache_clear()
+    yield
+    runtime._cuda_obstacle.cache_clear()
+
+
+@without_gpu
+def test_auto_takes_the_cpu_without_a_word_from_onnxruntime(broken_cuda, capfd):
+    assert runtime.choose_device("auto") == "cpu"
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
+@without_gpu
+def test_cuda_that_cannot_be_had_is_an_error(broken_cuda, capfd):
+    with pytest.raises(VbdError, match=r"CUDA cannot be used.*--device cpu"):
+        runtime.choose_device("cuda")
+    assert tuple(capfd.readouterr()) == ("", "")
+
+
+@without_gpu
+@pytest.mark.filterwarnings("ignore:Specified provider")
+def test_a_cuda_session_never_falls_back_to_the_cpu():
+    with pytest.raises(VbdError, match=r"(?i)cuda"):
+        runtime.Session(runtime._PROBE, "cuda")
+
+
+def test_the_probe_is_a_graph_that_runs():
+    assert runtime.Session(runtime._PROBE).run(x=np.float32([7])) == [7]
+
+
+def test_a_graph_cannot_read_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    weights = numpy_helper.from_array(np.ones(1, np.float32), "w")
+    (tmp_path / "weights.bin").write_bytes(weights.raw_data)
+    model = onnx.load_from_string(runtime._PROBE)
+    model.graph.node[0].CopyFrom(helper.make_node("Add", ["x", "w"], ["y"]))
+    model.graph.initializer.append(weights)
+    assert runtime.Session(model.SerializeToString()).run(x=np.float32([1])) == [2]
+    external_data_helper.set_external_data(model.graph.initializer[0], "weights.bin")
+    model.graph.initializer[0].ClearField("raw_data")
+    with pytest.raises(VbdError, match="cannot be loaded"):
+        runtime.Session(model.SerializeToString())
+
+
+def test_telemetry_is_off_before_onnxruntime_is_imported():
+    script = """
+import os, sys
+def spy(event, arguments):
+    if event == "import" and arguments[0] == "onnxruntime":
+        print(os.environ["ORT_DISABLE_TELEMETRY"])
+sys.addaudithook(spy)
+os.environ["ORT_DISABLE_TELEMETRY"] = "unset"
+from vbd_scan import Scanner, runtime
+runtime.Session(runtime._PROBE)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ, check=True
+    )
+    assert done.stdout == "1\n"

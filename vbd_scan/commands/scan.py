@@ -1,0 +1,232 @@
+"""`vbd-scan`: stage 6, for files."""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from vbd_scan.bundle import bundle_id
+from vbd_scan.commands.console import progress_bar, run, say, warn
+from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.describe import some
+from vbd_scan.errors import VbdError
+from vbd_scan.intake import STDIN, Intake
+from vbd_scan.layouts import LayoutOptions
+from vbd_scan.layouts.stream import split_member
+from vbd_scan.outputs.destinations import Destinations
+from vbd_scan.outputs.formats import Format
+from vbd_scan.outputs.overlays import Overlays
+from vbd_scan.outputs.quarantine import Quarantine
+from vbd_scan.outputs.resume import stamp_of
+from vbd_scan.outputs.writer import Writer
+from vbd_scan.progress import silent
+from vbd_scan.scanner import Scanner
+from vbd_scan.station import Station
+from vbd_scan.summary import MOST_NAMED
+from vbd_scan.text import counted
+
+if TYPE_CHECKING:
+    from vbd_scan.watch import Watcher
+
+_FORMAT_OF: dict[str, Format] = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv"}
+_OUTPUT, _STATION, _SPEED = "Output", "Station", "Speed"
+
+
+def _option(help: str, panel: str | None = None, metavar: str | None = None, flag: str = "") -> Any:
+    return typer.Option(*filter(None, [flag]), help=help, rich_help_panel=panel, metavar=metavar)
+
+
+def scan(
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="PATH...",
+            help="Images, folders, zip or tar archives, `.npz` files or manifests. "
+            "`-` reads paths from standard input, one a line or NUL-separated.",
+        ),
+    ],
+    bundle: Annotated[Path, _option("The bundle that `vbd-train` wrote.", None, "FILE")],
+    no_labels: Annotated[
+        bool, _option("Judge every image as if its class were unknown.", flag="--no-labels")
+    ] = False,
+    ignore: Annotated[
+        list[str] | None,
+        _option("Turn off a harmless trigger, such as `t1`. May be repeated.", None, "TRIGGER"),
+    ] = None,
+    form: Annotated[
+        Format | None,
+        _option("Text, unless `--output` ends in `.jsonl` or `.csv`.", _OUTPUT, flag="--format"),
+    ] = None,
+    output: Annotated[
+        Path | None, _option("Write the verdicts here, not to standard output.", _OUTPUT, "FILE")
+    ] = None,
+    overlays: Annotated[
+        Path | None, _option("Draw each flagged image, its trigger outlined.", _OUTPUT, "DIR")
+    ] = None,
+    report: Annotated[
+        Path | None, _option("Write one page to judge the findings by.", _OUTPUT, "FILE.html")
+    ] = None,
+    resume: Annotated[
+        bool, _option("Continue `--output` where it stopped.", _STATION, flag="--resume")
+    ] = False,
+    watch: Annotated[
+        bool, _option("Also scan files as they arrive, until stopped.", _STATION, flag="--watch")
+    ] = False,
+    quarantine: Annotated[
+        Path | None, _option("Move flagged files here. `vbd restore` undoes it.", _STATION, "DIR")
+    ] = None,
+    public_key: Annotated[
+        Path | None, _option("Refuse a bundle that this key did not sign.", _STATION, "FILE")
+    ] = None,
+    device: Annotated[
+        Literal["auto", "cpu", "cuda"], _option("`auto` takes CUDA where it works.", _SPEED)
+    ] = "auto",
+    workers: Annotated[
+        int | None, _option("Processes to use. One for each core, up to 8.", _SPEED, "N")
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("Scan on a Dask cluster that shares the files.", _SPEED, "ADDRESS")
+    ] = None,
+    layout: LayoutFlag = "auto",
+    path_column: PathColumn = None,
+    label_column: LabelColumn = None,
+) -> None:
+    """Scan images for the triggers in a bundle: `vbd-scan images/ --bundle bundle.zip`
+
+    Each image gets one line: clean, poisoned or error, and a score that is 0.5 at the threshold.
+
+    Exit code **0**: all were clean. **1**: the scan finished and found poison. **2**: anything
+    else, such as an unreadable image, nothing to scan, or a scan cut short.
+    """
+    began = time.monotonic()
+    _check_arguments(paths, output, resume, watch)
+    ignore = ignore or []
+    places = Destinations(output, report, overlays, quarantine)
+    read = [bundle, *filter(None, [public_key])]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_on_signals(_interrupt))
+        scanner = Scanner(
+            bundle,
+            device=device,
+            workers=workers,
+            ignore=ignore,
+            use_labels=not no_labels,
+            public_key=public_key,
+            scheduler=scheduler,
+        )
+        stack.enter_context(scanner)
+        manifest = scanner.bundle.manifest
+        places.prepare([split_member(path)[0] for path in paths if path != STDIN], read)
+        form = form or _FORMAT_OF.get(output.suffix.lower() if output else "", "text")
+        writer = Writer(output, form, stamp_of(bundle_id(scanner.bundle), ignore, not no_labels))
+        stack.callback(writer.close)
+        station = _equip(scanner, writer, places, resume)
+
+        active = len(manifest.triggers) - len(set(ignore))
+        where = f"the cluster at {scheduler}" if scheduler else scanner.device
+        say(f"{'Watching' if watch else 'Scanning'} for {counted(active, 'trigger')} on {where}.")
+        if not active:
+            cause = "Every trigger is ignored" if ignore else f"{bundle} holds no triggers"
+            warn(f"{cause}, so this scan can flag nothing.")
+
+        exclude = [*places.paths(), *read, Path("/dev/stdout"), Path("/dev/stderr")]
+        options = LayoutOptions(layout, path_column, label_column)
+        intake = Intake(() if no_labels else manifest.classes, exclude, options, say)
+        if watch:
+            from vbd_scan.watch import Watcher
+
+            station.watcher = Watcher(paths, exclude, warn)
+            stack.enter_context(_on_signals(_stopper(station.watcher)))
+        entries = intake.arriving(station.watcher) if station.watcher else intake.given(paths)
+        try:
+            # Verdicts on a terminal show the progress themselves, and a watch has no end.
+            quiet = watch or (output is None and os.isatty(1))
+            with contextlib.nullcontext(silent) if quiet else progress_bar(False) as progress:
+                station.run(entries, progress)
+        finally:
+            _close(station, paths, ignore, report, time.monotonic() - began)
+    raise typer.Exit(station.summary.exit_code)
+
+
+def main() -> None:
+    run(scan)
+
+
+def _check_arguments(paths: Sequence[str], output: Path | None, resume: bool, watch: bool) -> None:
+    if resume and output is None:
+        raise VbdError("--resume continues a file. Name it with --output.")
+    for path in paths if watch else ():
+        if not os.path.isdir(path):
+            raise VbdError(f"--watch takes folders, and {path} is not one.")
+    # Among others, a missing path is an error verdict. A resumed scan may have quarantined it.
+    if not resume and not any(p == STDIN or os.path.lexists(split_member(p)[0]) for p in paths):
+        raise VbdError(f"{paths[0]} does not exist. Give images, or a folder or archive of them.")
+
+
+def _equip(scanner: Scanner, writer: Writer, places: Destinations, resume: bool) -> Station:
+    station = Station(scanner, writer, warn)
+    if places.report:
+        from vbd_scan.report import Collector
+
+        station.collector = Collector(scanner.bundle)
+    if resume:
+        station.resume()
+    if places.overlays:
+        station.overlays = Overlays(places.overlays, scanner.bundle)
+    if places.quarantine:
+        station.quarantine = Quarantine(places.quarantine)
+    return station
+
+
+def _close(
+    station: Station, paths: Sequence[str], ignore: list[str], report: Path | None, seconds: float
+) -> None:
+    """Say how the scan ended, however it did."""
+    summary = station.summary
+    subject = some(["standard input" if path == STDIN else path for path in paths], MOST_NAMED)
+    notes = summary.notes(station.scanner.bundle.manifest, set(ignore))
+    if station.watcher and station.watcher.arriving:
+        notes.append(f"Not scanned: {counted(station.watcher.arriving, 'file')} still arriving.")
+    if not summary.verdicts.total():
+        if summary.complete:
+            raise VbdError(" ".join([f"Nothing to scan: no images in {subject}.", *notes[:1]]))
+        return
+    say(f"{summary.headline()} It took {seconds:.1f} s.", "bold")
+    for line in summary.findings():
+        say(f"  {line}")
+    for line in filter(None, [*notes, summary.caveat()]):
+        say(line)
+    if report and station.collector:
+        from vbd_scan.report import write_report
+
+        write_report(report, station.collector, subject, notes, ignore, summary.complete)
+        say(f"Report: {report}")
+
+
+def _interrupt() -> None:
+    raise KeyboardInterrupt
+
+
+def _stopper(watcher: "Watcher") -> Callable[[], None]:
+    """The first signal lets a watch finish the files at hand, and a second ends it at once."""
+    actions = iter([watcher.stop])
+    return lambda: next(actions, _interrupt)()
+
+
+@contextlib.contextmanager
+def _on_signals(action: Callable[[], None]) -> Iterator[None]:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    before = [signal.signal(number, lambda *_: action()) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)

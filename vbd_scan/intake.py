@@ -1,0 +1,95 @@
+"""What `vbd-scan` is to scan: its arguments, a list on standard input, or watched folders."""
+
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from vbd_scan.layouts import LayoutOptions, labelled
+from vbd_scan.sources import Entry, Location, Source, listed_paths
+from vbd_scan.sources.entries import safe_relative
+from vbd_scan.workers.stream import PAUSE
+
+if TYPE_CHECKING:
+    from vbd_scan.watch import Watcher
+
+STDIN = "-"
+PATIENCE_SECONDS = 0.05  # for the next listed path, before the verdicts so far are flushed
+READ_AHEAD = 64  # entries; those from a compressed archive carry their bytes
+
+
+@dataclass(frozen=True)
+class Intake:
+    """How to walk. Each method yields entries, and PAUSE before it would wait."""
+
+    classes: Sequence[str]
+    exclude: Sequence[Location]
+    options: LayoutOptions
+    note: Callable[[str], None]
+
+    def given(self, paths: Sequence[str]) -> Iterator[Entry | None]:
+        """All at or below `paths`, where `-` stands for the paths on standard input."""
+        if STDIN not in paths:
+            return self._walk(iter(paths))
+        return _without_blocking(map(_named_as_listed, self._walk(_with_listed(paths))))
+
+    def arriving(self, watcher: "Watcher") -> Iterator[Entry | None]:
+        for whole in watcher.rounds():
+            for root, paths in whole.items():
+                yield from self._walk(iter(paths), root)
+            yield PAUSE
+
+    def _walk(self, paths: Iterator[str], under: str | None = None) -> Iterator[Entry]:
+        return labelled(
+            paths,
+            self.classes,
+            exclude=self.exclude,
+            options=self.options,
+            note=self.note,
+            under=under,
+        )
+
+
+def _with_listed(paths: Sequence[str]) -> Iterator[str]:
+    for path in paths:
+        if path == STDIN:
+            # Unbuffered: Python cannot exit while a thread waits inside `sys.stdin`.
+            with open(0, "rb", buffering=0, closefd=False) as stream:
+                yield from listed_paths(stream)
+        else:
+            yield path
+
+
+def _named_as_listed(entry: Entry) -> Entry:
+    """Give a listed file's overlay and quarantine its folders too: `cat/1.png`, not `1.png`."""
+    if isinstance(entry, Source) and entry.file and entry.relative == os.path.basename(entry.path):
+        return entry._replace(relative=safe_relative(entry.path))
+    return entry
+
+
+def _without_blocking(entries: Iterator[Entry]) -> Iterator[Entry | None]:
+    ahead: queue.Queue[Entry | Exception] = queue.Queue(READ_AHEAD)
+
+    def read() -> None:
+        try:
+            for entry in entries:
+                ahead.put(entry)
+        except Exception as error:
+            ahead.put(error)
+        else:
+            ahead.put(StopIteration())
+
+    threading.Thread(target=read, name="vbd-stdin", daemon=True).start()
+    while True:
+        try:
+            entry = ahead.get(timeout=PATIENCE_SECONDS)
+        except queue.Empty:
+            yield PAUSE
+            entry = ahead.get()
+        if isinstance(entry, StopIteration):
+            return
+        if isinstance(entry, Exception):
+            raise entry
+        yield entry

@@ -1,0 +1,161 @@
+"""One run of `vbd-scan`: each batch of verdicts goes to overlays, writer, report and quarantine."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from vbd_scan.decode import decode
+from vbd_scan.errors import ImageError
+from vbd_scan.layouts.stream import split_member
+from vbd_scan.outputs.overlays import Overlays
+from vbd_scan.outputs.quarantine import Quarantine
+from vbd_scan.outputs.resume import Earlier
+from vbd_scan.outputs.writer import Writer
+from vbd_scan.progress import Progress
+from vbd_scan.scanner import Batch, Scanner
+from vbd_scan.sources import Entry, Skipped, Source
+from vbd_scan.summary import Summary
+from vbd_scan.verdict import Verdict
+from vbd_scan.views import Image
+from vbd_scan.workers.stream import Item
+
+if TYPE_CHECKING:  # most scans need neither, and start sooner without
+    from vbd_scan.report import Collector
+    from vbd_scan.watch import Watcher
+
+
+@dataclass
+class Station:
+    """The order of its steps is what makes a kill harmless.
+
+    An overlay is whole before its verdict names it, and a verdict is on the disk before its file
+    moves. A resumed run then repeats at most an overlay, and makes the moves that are left.
+    """
+
+    scanner: Scanner
+    writer: Writer
+    warn: Callable[[str], None]
+    overlays: Overlays | None = None
+    quarantine: Quarantine | None = None
+    collector: "Collector | None" = None
+    watcher: "Watcher | None" = None
+    summary: Summary = field(default_factory=Summary)
+    _earlier: Earlier | None = None
+
+    def resume(self) -> None:
+        """Take over the verdicts that the writer's file holds."""
+
+        def count(verdict: Verdict) -> None:
+            self.summary.earlier += 1
+            self.summary.count([verdict])
+            if self.collector:
+                self.collector.add(verdict)
+
+        self._earlier = self.writer.resume(count)
+
+    def run(self, entries: Iterable[Entry | None], progress: Progress) -> None:
+        for batch in self.scanner.batches(self._unjudged(entries)):
+            self._record(self._without_unfinished(batch) if self.watcher else batch)
+            progress("Scanning", self.summary.verdicts.total(), 0)
+        self.writer.write([])  # with no verdict at all, an older scan's must still go
+        self.writer.sync()
+        self.summary.complete = not self.watcher or self.watcher.caught_up
+
+    def _unjudged(self, entries: Iterable[Entry | None]) -> Iterator[Item | None]:
+        earlier, watcher = self._earlier, self.watcher
+        for entry in entries:
+            if isinstance(entry, Skipped):
+                self.summary.skipped[entry.reason] += 1
+            elif entry is None or earlier is None or not self._was_judged(entry, earlier):
+                yield entry
+            if watcher and entry and watcher.is_overdue():
+                return
+
+    def _was_judged(self, item: Item, earlier: Earlier) -> bool:
+        outcome = earlier.claim(item.path)
+        if outcome is None:
+            return False
+        # While a watch was down, another file may have come under a name that has a verdict.
+        if self.watcher and self.watcher.changed_since(
+            split_member(item.path)[0], self.writer.status.st_mtime
+        ):
+            return False
+        if outcome == "poisoned" and isinstance(item, Source):
+            self._move(item, Verdict(item.path, "poisoned"))
+        return True
+
+    def _without_unfinished(self, batch: Batch) -> Batch:
+        """Drop the errors of files that may still be arriving. They are scanned again."""
+        assert self.watcher
+        rows = [
+            row
+            for row, verdict in enumerate(batch.verdicts)
+            if verdict.verdict != "error" or not self.watcher.give_time(verdict.path)
+        ]
+        return replace(
+            batch,
+            items=[batch.items[row] for row in rows],
+            verdicts=[batch.verdicts[row] for row in rows],
+            closest=[batch.closest[row] for row in rows],
+        )
+
+    def _record(self, batch: Batch) -> None:
+        verdicts, summary = batch.verdicts, self.summary
+        flagged = {}
+        if self.overlays or self.quarantine:
+            flagged = {
+                row: item
+                for row, item in enumerate(batch.items)
+                if verdicts[row].verdict == "poisoned" and isinstance(item, Source)
+            }
+        for row, source in flagged.items():
+            verdicts[row] = self._draw(source, verdicts[row])
+        self.writer.write(verdicts)
+        summary.count(verdicts)
+        summary.labelled += batch.labelled
+        summary.resized += batch.resized
+        summary.multi_frame += batch.multi_frame
+        if self.collector:
+            collect(self.collector, batch)
+        if self.quarantine and flagged:
+            self.writer.sync()
+            for row, source in flagged.items():
+                self._move(source, verdicts[row])
+
+    def _draw(self, source: Source, verdict: Verdict) -> Verdict:
+        if not self.overlays or not verdict.trigger:
+            return verdict
+        try:
+            overlay = self.overlays.draw(_image(source), verdict.trigger, source.relative)
+        except ImageError:
+            self.summary.not_drawn += 1
+            return verdict
+        self.summary.overlays += 1
+        return replace(verdict, overlay=overlay)
+
+    def _move(self, source: Source, verdict: Verdict) -> None:
+        if not self.quarantine:
+            return
+        if source.file is None:
+            self.summary.in_archives += 1
+            return
+        try:
+            self.quarantine.take(source.file, source.relative, verdict)
+        except OSError as error:
+            if os.path.lexists(source.file):
+                self.summary.not_moved += 1
+                self.warn(f"{source.path} is poisoned and stays in place: {error.strerror}.")
+        else:
+            self.summary.moved += 1
+
+
+def collect(collector: "Collector", batch: Batch) -> None:
+    """Give a batch to a report."""
+    for item, verdict, closest in zip(batch.items, batch.verdicts, batch.closest, strict=True):
+        collector.add(verdict, partial(_image, item) if isinstance(item, Source) else None, closest)
+
+
+def _image(source: Source) -> Image:
+    return decode(source.read()).image

@@ -1,0 +1,110 @@
+"""What a scan came to: its counts, its closing words and its exit code."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from vbd_scan.bundle.manifest import Manifest
+from vbd_scan.describe import NOT_RULED_OUT, some
+from vbd_scan.text import counted
+from vbd_scan.verdict import Verdict
+
+CLEAN, POISONED, TROUBLE = 0, 1, 2  # the exit codes
+MOST_NAMED = 5  # triggers, errors or classes in one line
+
+
+@dataclass
+class Summary:
+    """Counts that grow as a scan runs. Verdicts include those of a resumed file."""
+
+    verdicts: Counter[str] = field(default_factory=Counter)
+    triggers: Counter[tuple[str | None, str | None]] = field(default_factory=Counter)
+    first_errors: list[Verdict] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)  # by reason
+    earlier: int = 0
+    labelled: int = 0
+    resized: int = 0
+    multi_frame: int = 0
+    overlays: int = 0
+    not_drawn: int = 0
+    moved: int = 0
+    in_archives: int = 0  # flagged, but not files of their own
+    not_moved: int = 0
+    complete: bool = False
+
+    def count(self, verdicts: list[Verdict]) -> None:
+        others = [verdict for verdict in verdicts if verdict.verdict != "clean"]
+        self.verdicts["clean"] += len(verdicts) - len(others)
+        for verdict in others:
+            self.verdicts[verdict.verdict] += 1
+            if verdict.verdict == "poisoned":
+                self.triggers[verdict.trigger, verdict.target_class] += 1
+            elif len(self.first_errors) < MOST_NAMED:
+                self.first_errors.append(verdict)
+
+    @property
+    def exit_code(self) -> int:
+        if not self.complete or self.not_moved:
+            return TROUBLE
+        if self.verdicts["poisoned"]:
+            return POISONED
+        return CLEAN if self.verdicts["clean"] and not self.verdicts["error"] else TROUBLE
+
+    def headline(self) -> str:
+        counts = self.verdicts
+        opening = "Scanned" if self.complete else "Cut short after"
+        return (
+            f"{opening} {counted(counts.total(), 'image')}: {counts['poisoned']:,} poisoned, "
+            f"{counts['clean']:,} clean, {counted(counts['error'], 'error')}."
+        )
+
+    def findings(self) -> list[str]:
+        """The commonest triggers and the first errors."""
+        lines = [
+            f"{name} ({'all classes' if target is None else target}): {counted(count, 'image')}"
+            for (name, target), count in self.triggers.most_common(MOST_NAMED)
+        ]
+        if len(self.triggers) > MOST_NAMED:
+            lines.append(f"and {counted(len(self.triggers) - MOST_NAMED, 'more trigger')}")
+        lines += [f"Not examined: {error.path}: {error.reason}" for error in self.first_errors]
+        if self.verdicts["error"] > MOST_NAMED:
+            lines.append(f"and {counted(self.verdicts['error'] - MOST_NAMED, 'more error')}")
+        return lines
+
+    def notes(self, manifest: Manifest, ignore: Collection[str]) -> list[str]:
+        """All else that bears on how to read the verdicts."""
+        size = f"{manifest.preprocess.width}×{manifest.preprocess.height}"
+        labels = "judged by the more sensitive threshold of their own class's triggers"
+        if manifest.method == "paper":
+            labels = (
+                "shown only to their own class's detectors, as this is a paper bundle "
+                "(--no-labels shows them to all)"
+            )
+        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in self.skipped.most_common())
+        unlabelled = self.verdicts.total() - self.verdicts["error"] if not self.earlier else 0
+        notes = [
+            (self.earlier, "Resumed after {}.", "earlier verdict"),
+            (self.skipped.total(), f"Skipped {{}} ({reasons}).", "file"),
+            (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
+            (self.multi_frame, "Read only the first frame of {}.", "image"),
+            (self.labelled, f"Labels: {{}} {labels}.", "labelled image"),
+            (unlabelled - self.labelled, "No label was used for {}.", "image"),
+            (self.overlays, "Wrote {}.", "overlay"),
+            (self.not_drawn, "No overlay for {} that changed or vanished meanwhile.", "image"),
+            (self.moved, "Quarantined {}; `vbd restore` puts them back.", "file"),
+            (self.in_archives, "Not quarantined: {} inside archives.", "poisoned image"),
+            (self.not_moved, "Could not quarantine {}.", "poisoned file"),
+        ]
+        lines = [text.replace("{}", counted(n, noun), 1) for n, text, noun in notes if n > 0]
+        if ignore:
+            lines.append(f"Ignored: {some(sorted(ignore), MOST_NAMED)}.")
+        if manifest.not_judged:
+            names = some(manifest.not_judged, MOST_NAMED)
+            lines.append(f"Too small to search for triggers when the bundle was made: {names}.")
+        return lines
+
+    def caveat(self) -> str | None:
+        """What a clean result leaves open."""
+        if self.verdicts["poisoned"] or not self.verdicts["clean"]:
+            return None
+        return f"Clean means that none of this bundle's triggers was seen. {NOT_RULED_OUT}"
