@@ -1,0 +1,164 @@
+"""Step 1: places where a class, or the whole set, may hold a trigger."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter
+from torch.nn import functional as F
+
+from vbd_scan.views import View
+from vbd_train.auto.chance import surplus
+from vbd_train.auto.residual import batches
+from vbd_train.auto.scene import Scene
+from vbd_train.auto.survey import Survey
+from vbd_train.auto.windows import Floats, Place, cut
+from vbd_train.dataset import Rows
+from vbd_train.findings import Pattern
+
+APART = 3  # peaks closer than this are one
+HEAT_FLOOR = 3.5  # log-likelihood ratios
+HOT_FLOOR = 10.0
+MEAN_FLOOR = 2.5  # mean squared z over 3×3 pixels; noise gives 1
+FAMILY_TAIL = 0.01
+
+# What the images are compared with: other classes, their own mirror image, or their other pixels.
+Against = Literal["classes", "mirror", "elsewhere"]
+
+
+@dataclass(frozen=True)
+class Nomination:
+    """A window to test, and a first guess at which images carry something there."""
+
+    scene: Scene
+    target: int | None
+    place: Place
+    source: str
+    guess: Callable[[Rows], np.ndarray] | None  # high for likely carriers
+    template: Floats | None = None  # known beforehand, so that none is fitted
+    against: Against = "classes"
+
+
+def in_class(survey: Survey, target: int) -> Iterator[Nomination]:
+    """Where the spotter fires more than in other classes, or the mean residual differs."""
+    size = int(survey.sizes[target])
+    rest = int(survey.sizes.sum()) - size
+    if not size or not rest:
+        return
+    hits, sums = survey.hits[target], survey.sums[target]
+    typical = np.median(hits, (1, 2), keepdims=True) / size
+    usual = np.maximum(survey.all_hits - hits, typical * rest)
+    points = _peaks(surplus(hits, size, usual, rest).max(0), 3, HEAT_FLOOR)
+    # Another class may hold a stronger trigger in the same place, so try the hottest point too.
+    points += _peaks(_hot(hits, size), 1, HOT_FLOOR)
+    yield from _by_spotter(survey, target, points, "classes")
+    shift = sums / size - (survey.all_sums - sums) / rest
+    yield from _by_mean(survey.scene, target, shift, 1 / size + 1 / rest, "classes")
+
+
+def in_all_classes(survey: Survey) -> Iterator[Nomination]:
+    """Photographs are as likely mirrored as not, and alike from pixel to pixel. Triggers are not."""
+    size, hits, scene = int(survey.sizes.sum()), survey.all_hits, survey.scene
+    if not size:
+        return
+    usual = np.maximum(hits[..., ::-1], np.median(hits, (1, 2), keepdims=True))
+    points = _peaks(surplus(hits, size, usual, size).max(0), 3, HEAT_FLOOR)
+    yield from _by_spotter(survey, None, points, "mirror")
+    mean = survey.all_sums / size
+    lopsided = (mean - mean[..., ::-1]) * (np.square(mean) > np.square(mean[..., ::-1]))
+    yield from _by_mean(scene, None, lopsided, 2 / size, "mirror")
+
+    # A trigger may be its own mirror image. Edges differ from the inside, so only the inside.
+    inside = np.zeros(hits.shape[1:], bool)
+    margin = scene.side // 2 + 1
+    inside[margin:-margin, margin:-margin] = True
+    points = _peaks(_hot(hits, size) * inside, 1, HOT_FLOOR)
+    yield from _by_spotter(survey, None, points, "elsewhere")
+    yield from _by_mean(scene, None, mean * inside, 1 / size, "elsewhere", count=1)
+
+
+def from_pattern(scene: Scene, pattern: Pattern) -> Nomination:
+    """The window that holds most of a pattern from the paper's stage 3."""
+    height, width, side = scene.view.height, scene.view.width, scene.side
+    mask = pattern.view.onto(pattern.mask, height, width)
+    colours = View(height, width).of(pattern.colours)
+    cover = uniform_filter(mask.astype(np.float32), min(3, side), mode="constant")
+    cover += uniform_filter(mask.astype(np.float32), side, mode="constant")
+    top, left = scene.window_at(*divmod(int(cover.argmax()), width))
+    window = np.s_[top : top + side, left : left + side]
+
+    def likeness(rows: Rows) -> np.ndarray:
+        seen = cut(scene.images, rows, top, left, side)[:, mask[window]].astype(np.float32)
+        return -np.abs(seen - colours[window][mask[window]]).sum((1, 2))
+
+    return Nomination(scene, pattern.target, (top, left), "the paper's stages", likeness)
+
+
+def from_family(scene: Scene, target: int, rows: Rows, shape: Floats) -> Iterator[Nomination]:
+    """Where a class's `rows` best match a `shape` (h, w, 3) that other classes carry."""
+    residual, (height, width) = scene.residual, shape.shape[:2]
+    halo = residual.kernel.shape[-1] // 2
+    drawn = torch.from_numpy(shape).permute(2, 0, 1)[None].to(scene.device)
+    probe = F.conv2d(drawn, residual.kernel, padding=2 * halo)
+    hits, level = torch.zeros(()), None
+    for batch in batches(rows, scene.images):
+        match = F.conv2d(residual.whole(scene.images[batch])[:, :3], probe, padding=halo)[:, 0]
+        level = level or float(np.quantile(match.cpu().numpy(), 1 - FAMILY_TAIL))
+        hits = hits + (match > level).sum(0).cpu()
+    for y, x in _peaks(hits.numpy(), 3, FAMILY_TAIL * len(rows)):
+        top, left = scene.window_at(y + (height - 1) / 2, x + (width - 1) / 2)
+        template = np.zeros((scene.side, scene.side, 3), np.float32)
+        template[y - top : y - top + height, x - left : x - left + width] = shape
+        yield Nomination(scene, target, (top, left), "other classes", None, template.ravel())
+
+
+def _hot(hits: np.ndarray, size: int) -> np.ndarray:
+    """How far each pixel's hits exceed those of a typical pixel in the same images."""
+    typical = np.maximum(np.median(hits, (1, 2), keepdims=True), 1e-3 * size)
+    return surplus(hits, size, 100 * typical, 100 * size).max(0)
+
+
+def _by_spotter(
+    survey: Survey, target: int | None, points: list[Place], against: Against
+) -> Iterator[Nomination]:
+    scene = survey.scene
+    for y, x in dict.fromkeys(points):
+        heat = partial(survey.spotter.at, scene.residual, scene.images, y=y, x=x)
+        yield Nomination(scene, target, scene.window_at(y, x), "spotter", heat, against=against)
+
+
+def _by_mean(
+    scene: Scene,
+    target: int | None,
+    shift: np.ndarray,
+    variance: float,
+    against: Against,
+    count: int = 2,
+) -> Iterator[Nomination]:
+    """At the peaks of a mean residual `shift` (3, H, W), whose noise has this `variance`."""
+    side = scene.side
+    squared_z = uniform_filter(np.square(shift).mean(0) / variance, 3, mode="constant")
+    for y, x in _peaks(squared_z, count, MEAN_FLOOR):
+        top, left = scene.window_at(y, x)
+        near = np.zeros_like(shift)
+        around = np.s_[:, max(y - 2, 0) : y + 3, max(x - 2, 0) : x + 3]
+        near[around] = shift[around]
+        probe = near[:, top : top + side, left : left + side].transpose(1, 2, 0).ravel()
+        match = partial(_match, scene, (top, left), probe)
+        yield Nomination(scene, target, (top, left), "mean residual", match, against=against)
+
+
+def _match(scene: Scene, place: Place, probe: Floats, rows: Rows) -> np.ndarray:
+    return scene.model.whiten(cut(scene.images, rows, *place, scene.side))[0] @ probe
+
+
+def _peaks(heights: np.ndarray, count: int, floor: float) -> list[Place]:
+    heights, found = heights.astype(np.float64), list[Place]()
+    while len(found) < count and heights.max() > floor:
+        y, x = divmod(int(heights.argmax()), heights.shape[1])
+        found.append((y, x))
+        heights[max(y - APART, 0) : y + APART + 1, max(x - APART, 0) : x + APART + 1] = -np.inf
+    return found

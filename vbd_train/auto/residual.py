@@ -1,0 +1,77 @@
+"""What a pixel's neighbours do not predict. Photographs are smooth, so a faint blend is loud."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from vbd_scan.views import Images
+from vbd_train.auto.windows import FLAT_POWER, Floats, WindowModel
+from vbd_train.dataset import Rows
+
+KERNEL = 5
+REACH = 2 * (KERNEL // 2)  # the filter's radius, then that of the contrast around it
+CHANNELS = 7
+BATCH_PIXELS = 32_768  # keeps a batch's features in a CPU's cache
+
+
+class Residual(nn.Module):
+    """uint8 (N, H, W, 3) to (N, 7, H − 2 REACH, W − 2 REACH).
+
+    The channels: three of residual in units of the local contrast, the log of that contrast, and
+    the three of the pixel itself.
+    """
+
+    kernel: Tensor
+
+    def __init__(self, images: Images, rng: np.random.Generator) -> None:
+        super().__init__()
+        whitener = WindowModel.of(images, KERNEL, rng).whitener
+        centre = whitener.reshape(KERNEL, KERNEL, 3, KERNEL, KERNEL, 3)[KERNEL // 2, KERNEL // 2]
+        centre = (centre + centre[:, :, ::-1]) / 2  # so a mirrored image has a mirrored residual
+        self.register_buffer("kernel", torch.from_numpy(centre / 255).permute(0, 3, 1, 2))
+
+    def forward(self, images: Tensor) -> Tensor:
+        centred = (images - 127.5).permute(0, 3, 1, 2)
+        residual = F.conv2d(centred, self.kernel).contiguous()
+        power = _box_mean(residual.square().sum(1, keepdim=True)) / 3 + FLAT_POWER
+        half = KERNEL // 2
+        parts = (
+            residual[..., half:-half, half:-half] * power.rsqrt(),
+            power.log() / 2,
+            centred[..., REACH:-REACH, REACH:-REACH] / 64,
+        )
+        return torch.cat(parts, 1)
+
+    def whole(self, images: Images) -> Tensor:
+        """The features of every pixel: (N, 7, H, W)."""
+        padded = np.pad(images, ((0, 0), (REACH, REACH), (REACH, REACH), (0, 0)), "edge")
+        return self(torch.from_numpy(padded).to(self.kernel.device))
+
+    def mean(self, images: Images, weights: np.ndarray | None = None) -> Floats:
+        """The mean residual of `images`: (H, W, 3)."""
+        share = np.ones(len(images)) if weights is None else weights
+        shares = torch.from_numpy(share / share.sum()).to(self.kernel)
+        total = sum(
+            torch.tensordot(shares[rows], self.whole(images[rows])[:, :3], 1)
+            for rows in batches(np.arange(len(images)), images)
+        )
+        return torch.as_tensor(total).permute(1, 2, 0).cpu().numpy()
+
+
+def batches(rows: Rows, images: Images) -> Iterator[Rows]:
+    size = max(1, BATCH_PIXELS // (images.shape[1] * images.shape[2]))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _box_mean(x: Tensor) -> Tensor:
+    """Over KERNEL × KERNEL boxes. Two passes of sums beat PyTorch's pooling on a CPU."""
+    for axis in (2, 3):
+        length = x.shape[axis] - KERNEL + 1
+        total = x.narrow(axis, 0, length).clone()
+        for start in range(1, KERNEL):
+            total += x.narrow(axis, start, length)
+        x = total
+    return x / KERNEL**2
