@@ -1,7 +1,6 @@
 """Stage 1: train a simple poisoned model, and take the images that it is surest of as suspects."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,7 @@ from vbd_train.findings import PoisonedModel
 from vbd_train.networks import Architecture, SimpleNet, as_tensor
 from vbd_train.paper.batches import batches, logits, read
 from vbd_train.paper.settings import MIN_SUSPECTS, PaperSettings
-from vbd_train.paper.training import Descent, seeded
+from vbd_train.paper.training import Descent, seeded, shuffled
 
 PAPER_EPOCHS = 20
 PAPER_STEPS = 3140  # its 20 epochs of CIFAR-10 at batch 256
@@ -103,7 +102,7 @@ def train_model(
         name = f"Stage 1: model of {architecture.blocks} × {architecture.filters} filters"
         hits = []
         for step, batch in zip(
-            range(steps), _shuffled(rows, settings.batch_size, rng), strict=False
+            range(steps), shuffled(rows, settings.batch_size, rng), strict=False
         ):
             output = net(as_tensor(read(dataset, batch, view), net))
             labels = torch.from_numpy(dataset.labels[batch]).to(output.device)
@@ -134,10 +133,3 @@ def find_suspects(
     if len(surest) < MIN_SUSPECTS:
         return None
     return Suspects(target, rows[surest], rows[order[-len(surest) :]])
-
-
-def _shuffled(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[Rows]:
-    """Epoch after epoch of batches of about `size`, each sorted for the sake of a memory map."""
-    while True:
-        for batch in np.array_split(rng.permutation(rows), math.ceil(len(rows) / size)):
-            yield np.sort(batch)

@@ -1,10 +1,14 @@
-"""What the training of both networks shares: the optimiser, and repeatable randomness."""
+"""What the training of these networks shares: the optimiser, batches, and repeatable randomness."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import nn
+
+from vbd_train.dataset import Rows
 
 MOMENTUM = 0.9
 WEIGHT_DECAY = 5e-4
@@ -36,3 +40,10 @@ class Descent:
         loss.backward()
         self._optimiser.step()
         self._done += 1
+
+
+def shuffled(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[Rows]:
+    """Epoch after epoch of batches of about `size`, each sorted for the sake of a memory map."""
+    while True:
+        for batch in np.array_split(rng.permutation(rows), math.ceil(len(rows) / size)):
+            yield np.sort(batch)

@@ -1,0 +1,161 @@
+"""`vbd bench`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer.core import TyperGroup
+
+from vbd_scan.atomic import check_writable, replacing
+from vbd_scan.commands.console import application, clock, guarded, progress_bar, say, show
+from vbd_scan.errors import VbdError
+from vbd_scan.text import counted
+from vbd_train.lab.bench.cells import DATASET_NAME, select
+from vbd_train.lab.bench.results import Result, add_result, read_results, table
+from vbd_train.lab.bench.runner import Places, jobs_for, run_here, run_on_cluster
+
+METHODS = ("auto", "paper")
+
+
+def bench(
+    cells: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="CELL...", help="Cells, groups or wildcards. By default: panel."),
+    ] = None,
+    data: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=DIR",
+            help="Where a cell's dataset is. NAME-test=DIR adds its clean test split. "
+            "Can be repeated.",
+        ),
+    ] = None,
+    method: Annotated[
+        str, typer.Option(metavar="LIST", help="auto, paper or auto,paper.")
+    ] = "auto",
+    seeds: Annotated[str, typer.Option(metavar="LIST", help="Such as 0, 0,3 or 0-4.")] = "0",
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="For results.jsonl and table.md.")
+    ] = Path("vbd-bench"),
+    cache: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="For decoded datasets. By default OUT/cache.")
+    ] = None,
+    pictures: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="The paper's picture triggers (big-kitty-32.png, big-kitty-32-mask.png and so "
+            "on), in place of the drawn ones.",
+        ),
+    ] = None,
+    keep_bundles: Annotated[
+        bool, typer.Option("--keep-bundles", help="Keep each run's bundle in OUT/bundles.")
+    ] = False,
+    device: Annotated[
+        Literal["auto", "cpu", "cuda"], typer.Option(help="auto takes CUDA where there is one.")
+    ] = "auto",
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Spread runs over Dask workers that share the files."),
+    ] = None,
+    list_cells: Annotated[
+        bool, typer.Option("--list", help="Name the cells, or all that are known, and stop.")
+    ] = False,
+) -> None:
+    """Poison a dataset, train, scan, and set the F1 beside the published figures.
+
+    A cell is `DATASET:MODE:TRIGGER:ALPHA`, with `:rate=R`, `:jpeg=Q` or `:retrain` if wanted, or
+    `DATASET:clean`. The groups are panel, grid (the paper's 80), baseline, beyond, sizes, clean
+    and retrain. Runs that are in the results file are not made again. For example:
+
+    `vbd bench cifar10:all-to-one:white-grid:0.2 --data cifar10=cifar10/train`
+
+    For the scanner's speed, see `vbd bench scan --help`.
+    """
+    if list_cells:
+        for cell in select(cells or ["*"]):
+            show(cell.name)
+        return
+    chosen, methods, numbers = select(cells or ["panel"]), _methods(method), _seeds(seeds)
+    bundles = out / "bundles" if keep_bundles else None
+    places = Places(_datasets(data or []), cache or out / "cache", pictures, bundles)
+    import vbd_train.pipeline  # noqa: F401  (without PyTorch, say so before any decoding)
+
+    results, report = out / "results.jsonl", out / "table.md"
+    check_writable(results)
+    done = {result.run for result in read_results(results)}
+    failures = 0
+    with progress_bar(announce=False) as progress:
+        wanted = jobs_for(chosen, methods, numbers, places, device, progress)
+        jobs = [job for job in wanted if job.run not in done]
+        say(f"{counted(len(jobs), 'run')} to make, {len(wanted) - len(jobs)} in {results} already")
+        outcomes = (
+            run_on_cluster(jobs, scheduler, progress)
+            if scheduler and jobs
+            else run_here(jobs, progress)
+        )
+        for number, (job, outcome) in enumerate(outcomes, 1):
+            name = f"{number}/{len(jobs)} {job.run.cell}, {job.run.method}, seed {job.run.seed}"
+            if isinstance(outcome, VbdError):
+                failures += 1
+                say(f"{name} failed: {outcome}", "red")
+                continue
+            add_result(results, outcome)
+            with replacing(report) as file:
+                file.write(table(read_results(results)).encode())
+            say(f"{name}: {_gist(outcome)}")
+
+    runs = {job.run for job in wanted}
+    for line in table(each for each in read_results(results) if each.run in runs).splitlines():
+        show(line)
+    if failures:
+        raise VbdError(f"{counted(failures, 'run')} failed. The same command tries only those.")
+    say(f"Results are in {results}, and the table of them all in {report}.")
+
+
+def _gist(result: Result) -> str:
+    found = f"{result.flagged:,} flagged" if result.f1 is None else f"F1 {100 * result.f1:.1f}"
+    return f"{found}, {counted(result.triggers, 'trigger')}, in {clock(result.train_seconds)}"
+
+
+def _methods(text: str) -> list[str]:
+    methods = list(dict.fromkeys(text.split(",")))
+    if not set(methods) <= set(METHODS):
+        raise VbdError(f"There is no method {text!r}. Give auto, paper or auto,paper.")
+    return methods
+
+
+def _seeds(text: str) -> list[int]:
+    seeds: list[int] = []
+    for part in text.split(","):
+        span = re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", part.strip())
+        if not span or int(span[2] or span[1]) < int(span[1]):
+            raise VbdError(f"--seeds is {text!r}. Give a list such as 0, 0,3 or 0-4.")
+        seeds += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return list(dict.fromkeys(seeds))
+
+
+def _datasets(pairs: list[str]) -> dict[str, Path]:
+    datasets = {}
+    for pair in pairs:
+        name, _, location = pair.partition("=")
+        if not location or not DATASET_NAME.fullmatch(name):
+            raise VbdError(f"--data is {pair!r}. Give NAME=DIR, such as cifar10=cifar10/train.")
+        datasets[name] = Path(location).expanduser()
+    return datasets
+
+
+class _CellsByDefault(TyperGroup):
+    """Lets `vbd bench panel` stand beside `vbd bench scan`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        return super().parse_args(
+            ctx, args if args and args[0] in self.commands else ["run", *args]
+        )
+
+
+app = application(
+    cls=_CellsByDefault, help="Measure detection, or with `scan` the scanner's speed."
+)
+app.command("run")(guarded(bench))

@@ -1,0 +1,145 @@
+"""`vbd retrain`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import numpy as np
+import typer
+
+from vbd_scan import Scanner, describe
+from vbd_scan.atomic import check_writable, replacing
+from vbd_scan.bundle import read_bundle
+from vbd_scan.bundle.manifest import Manifest
+from vbd_scan.commands.console import progress_bar, say, show, warn
+from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.errors import VbdError
+from vbd_scan.layouts import LayoutOptions
+from vbd_scan.text import counted
+from vbd_train.retrain.settings import RetrainSettings
+
+if TYPE_CHECKING:
+    from vbd_train.retrain.stage7 import Retraining
+
+COMPARED_IMAGES = 16  # on which the export is checked against PyTorch
+LISTED_UNREADABLE = 10
+
+
+def retrain(
+    dataset: Annotated[
+        Path,
+        typer.Argument(metavar="DATASET", help="The poisoned set, or its sanitized copy."),
+    ],
+    bundle: Annotated[Path, typer.Option(metavar="FILE", help="Its bundle, from vbd-train.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The classifier, as ONNX.")] = Path(
+        "classifier.onnx"
+    ),
+    fine_tune: Annotated[
+        bool,
+        typer.Option("--fine-tune", help="Go on from the poisoned classifier, not from scratch."),
+    ] = False,
+    epochs: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="By default 4, or more for a small set."),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TRIGGER", help="Treat this trigger as harmless. Can be repeated."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Random seed.")] = 0,
+    device: Annotated[
+        Literal["auto", "cpu", "cuda"], typer.Option(help="auto takes CUDA where there is one.")
+    ] = "auto",
+    layout: LayoutFlag = "auto",
+    path_column: PathColumn = None,
+    label_column: LabelColumn = None,
+) -> None:
+    """Train a clean classifier on the images that a bundle does not flag, and export it as ONNX.
+
+    A second classifier is trained on all the images, to show held-out accuracy and each trigger's
+    attack success before and after. A set that is sanitized already gives only the "after".
+    """
+    from vbd_train.export.classifier import export_classifier
+    from vbd_train.loading import load
+    from vbd_train.paper.batches import read
+    from vbd_train.pipeline import torch_device
+    from vbd_train.retrain import stage7
+    from vbd_train.retrain.patterns import patterns_of
+
+    if out.exists() and any(path.exists() and out.samefile(path) for path in (dataset, bundle)):
+        raise VbdError(f"{out} is an input. Give --out another name.")
+    check_writable(out)
+    torch_device(device)
+    contents = read_bundle(bundle)
+    scanner = Scanner(contents, ignore=ignore or ())
+    manifest = contents.manifest
+    if not manifest.triggers:
+        warn(f"{bundle} has no triggers, so it can flag nothing.")
+
+    with progress_bar() as progress:
+        loaded = load(dataset, LayoutOptions(layout, path_column, label_column), progress)
+        data = loaded.dataset
+        say(f"{counted(len(data.labels), 'image')}: {loaded.layout}")
+        for note in loaded.notes:
+            say(note)
+        if loaded.skipped:
+            names = describe.some([entry.path for entry in loaded.skipped], LISTED_UNREADABLE)
+            warn(f"Skipped {counted(len(loaded.skipped), 'unreadable file')}: {names}")
+
+        patterns = {}
+        for name, pattern in patterns_of(contents, ignore or ()).items():
+            target = None if pattern.target is None else manifest.classes[pattern.target]
+            if target is not None and target not in data.classes:
+                raise VbdError(
+                    f"Trigger {name} aims at the class {target}, which {dataset} lacks. "
+                    f"Give the bundle of this dataset, or --ignore {name}."
+                )
+            position = None if target is None else data.classes.index(target)
+            patterns[name] = replace(pattern, target=position)
+
+        flagged = np.zeros(len(data.labels), bool)
+        for row, verdict in enumerate(scanner.scan_sources(loaded.sources)):
+            flagged[row] = verdict.verdict != "clean"  # what was not examined is not trained on
+            progress("Scanning", row + 1, len(flagged))
+
+        settings = RetrainSettings(epochs, fine_tune, seed, device)
+        result = stage7.retrain(data, flagged, patterns, settings, progress)
+
+    net = result.after.net
+    sample = read(data, np.arange(min(COMPARED_IMAGES, len(flagged))), net.view)
+    graph = export_classifier(net, data.classes, sample)
+    with replacing(out) as file:
+        file.write(graph)
+    show(
+        f"{'Fine-tuned' if fine_tune else 'Trained'} on {counted(result.trained_on, 'image')}; "
+        f"{int(flagged.sum()):,} flagged and left out, {result.held_out:,} held out."
+    )
+    _show_figures(result, manifest)
+    say(f"Wrote {out}: uint8 RGB images of {net.view.width}×{net.view.height} to logits.")
+
+
+def _show_figures(result: "Retraining", manifest: Manifest) -> None:
+    before, after = result.before, result.after
+    rows = [("Held-out accuracy", before.accuracy if before else None, after.accuracy)]
+    rows += [
+        (
+            f"Attack success of {trigger.id} ({describe.target(trigger)})",
+            before.attack_success[trigger.id] if before else trigger.attack_success,
+            after.attack_success[trigger.id],  # type: ignore[misc]
+        )
+        for trigger in manifest.triggers
+        if trigger.id in after.attack_success
+    ]
+    width = max(len(name) for name, *_ in rows)
+    show()
+    show(f"{'':{width}}  Before   After", "underline")
+    for name, *figures in rows:
+        show(
+            name.ljust(width) + "".join(f"{'–':>8}" if x is None else f"{x:8.1%}" for x in figures)
+        )
+    if before is None and after.attack_success:
+        show()
+        show(
+            'Nothing was flagged, so no poisoned classifier was trained: "before" is the attack '
+            "success on the bundle's simple model."
+        )

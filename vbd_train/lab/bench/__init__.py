@@ -1,0 +1,1 @@
+"""`vbd bench`: poison a dataset, train blind, scan with the exported bundle, and score."""

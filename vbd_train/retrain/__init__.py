@@ -1,0 +1,1 @@
+"""Stage 7: a classifier trained on what the scanner left, and what the triggers do to it."""

@@ -1,0 +1,23 @@
+"""A bundle's triggers as patterns that can be stamped on images."""
+
+from collections.abc import Collection
+
+from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.decode import decode
+from vbd_train.findings import Pattern
+
+
+def patterns_of(bundle: Bundle, ignore: Collection[str] = ()) -> dict[str, Pattern]:
+    """By trigger id. A pattern's target is a position in the bundle's classes."""
+    classes = bundle.manifest.classes
+    return {
+        trigger.id: Pattern(
+            None if trigger.target_class is None else classes.index(trigger.target_class),
+            trigger.view,
+            decode(bundle.files[trigger.pattern]).image,
+            decode(bundle.files[trigger.mask]).image[..., 0] > 0,
+            trigger.alpha,
+        )
+        for trigger in bundle.manifest.triggers
+        if trigger.id not in ignore
+    }
