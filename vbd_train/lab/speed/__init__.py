@@ -1,0 +1,1 @@
+"""The scanner's speed, beside the limit that decoding sets and a plain PyTorch baseline."""

@@ -1,0 +1,29 @@
+"""The limit: files read and handed to OpenCV, with no check, label, score or output."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+
+from vbd_scan.errors import ImageError
+from vbd_scan.sources import Source
+from vbd_scan.workers.job import Chunk
+
+
+class BareJob:
+    def start(self) -> Callable[[Chunk], int]:
+        return _decode_all
+
+
+def _decode_all(chunk: Chunk) -> int:
+    for content in chunk.contents:
+        try:
+            if isinstance(content, str):
+                with open(content, "rb") as file:
+                    data = file.read()
+            else:
+                data = Source("", "", content).read()
+            cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
+        except (OSError, ImageError, cv2.error):
+            continue
+    return len(chunk.contents)
