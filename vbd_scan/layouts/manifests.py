@@ -20,7 +20,7 @@ Exists = Callable[[str], bool]
 
 def place_of(path: str) -> str:
     """One spelling for a path on disk or in an archive, by which rows and files are matched."""
-    return posixpath.normpath(path.replace(os.sep, "/"))
+    return os.path.abspath(path).replace(os.sep, "/")
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Manifest:
     """A table, and the folder that its paths start from."""
 
     table: Table
+    home: str  # the `place_of` the table's folder
     base: str
     suffix: str
     exists: Exists
@@ -44,7 +45,18 @@ class Manifest:
         return None
 
     def expected(self, written: str) -> str:
-        return place_of(posixpath.join(self.base, written + self.suffix))
+        return posixpath.normpath(posixpath.join(self.base, written + self.suffix))
+
+    def shown(self, place: str) -> str:
+        """A place as it is reached from the table's own path."""
+        home = os.path.dirname(self.table.source.path)
+        return os.path.normpath(os.path.join(home, self.relative(place)))
+
+    def relative(self, place: str) -> str:
+        """A place from the table's folder."""
+        if place.startswith(self.home + "/"):
+            return place[len(self.home) + 1 :]
+        return os.path.relpath(place, self.home)
 
 
 def locate(table: Table, exists: Exists) -> Manifest:
@@ -53,10 +65,10 @@ def locate(table: Table, exists: Exists) -> Manifest:
     sample = [row.path for row in itertools.islice(table.rows(), _SAMPLE_ROWS)]
     inner = (name.rpartition(".")[0], f"{table.stem}_images", *_IMAGE_FOLDERS)
     bases = [folder, *(posixpath.join(folder, name) for name in inner)]
-    bases.append(posixpath.join(folder, ".."))
-    best, most = Manifest(table, folder, "", exists), 0
+    bases.append(posixpath.dirname(folder))
+    best, most = Manifest(table, folder, folder, "", exists), 0
     for suffix, base in itertools.product(("", *_OMITTED_SUFFIXES), bases):
-        manifest = Manifest(table, base, suffix, exists)
+        manifest = Manifest(table, folder, base, suffix, exists)
         found = sum(manifest.find(path) is not None for path in sample)
         if found > most:
             best, most = manifest, found

@@ -119,7 +119,7 @@ class _Survey:
                 self.arrays.add(entry.source.relative)
             elif entry.source and named_like_table(entry.path):
                 self.tables.append(entry.source)
-            elif entry.source and shards.is_class_file(entry.path):
+            elif entry.source and entry.source.containers and shards.is_class_file(entry.path):
                 stated[shards.sample_key(entry.path)] = shards.read_class(entry.source)
         if stated:
             images = [
@@ -198,8 +198,8 @@ class _Survey:
                     return None
                 raise VbdError(
                     f"{level.shown} holds {_some(folders)}, which may be splits or classes. "
-                    f"Pass the folder or manifest to train on, such as {(train or held_out)[0].shown}, "
-                    "or --layout folders if they are classes."
+                    "Pass the folder or manifest to train on, such as "
+                    f"{(train or held_out)[0].shown}, or --layout folders if they are classes."
                 )
             chosen = train[0]
         self.notes.append(f"Using the training split only: {_some(f.shown for f in train)}.")
@@ -207,7 +207,7 @@ class _Survey:
 
     def _tables_at(self, level: _Level) -> list[Source]:
         here = place_of(level.path)
-        return [t for t in self.tables if (posixpath.dirname(place_of(t.path)) or ".") == here]
+        return [t for t in self.tables if posixpath.dirname(place_of(t.path)) == here]
 
     def _manifest(self, level: _Level, folders: dict[str, _Level]) -> Manifest | None:
         """The table at this level that gives the dataset's labels, if one does."""
@@ -279,12 +279,12 @@ class _Survey:
         rows = list(manifest.rows())
         found = [(row, place) for row, place in rows if place]
         if not found:
-            example = f", such as {manifest.expected(rows[0][0].path)}" if rows else ""
+            example = f", such as {rows[0][0].path}" if rows else ""
             raise VbdError(
                 f"{table.path} names no file that exists{example}. "
                 "Its paths must start from the folder that it is in."
             )
-        base = len(posixpath.join(place_of(manifest.base), "").removeprefix("./"))
+        base = len(manifest.base) + 1
         splits = [
             row.split or (place or "")[base:].partition("/")[0].lower() for row, place in rows
         ]
@@ -295,16 +295,16 @@ class _Survey:
         if len(trained) > 1 and _HELD_OUT & set(splits):
             self.notes.append(f"Using the training split only, of the rows of {table.path}.")
             rows = [r for r, split in zip(rows, splits, strict=True) if split not in _HELD_OUT]
-        home = os.path.dirname(table.path) or "."
         sources, self.unreadable = [], [u for u in self.unreadable if INSIDE in table.path]
         for row, place in rows:
             if place is None:
-                reason = f"no such file (line {row.line} of {table.path})"
-                self.unreadable.append(Unreadable(manifest.expected(row.path), reason))
-            elif row.label:
-                source = self.members.get(place) or Source(
-                    place, safe_relative(os.path.relpath(place, home)), place
+                reason = f"no such file (line {row.lines.start} of {table.path})"
+                self.unreadable.append(
+                    Unreadable(manifest.shown(manifest.expected(row.path)), reason)
                 )
+            elif row.label:
+                path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
+                source = self.members.get(place) or Source(path, relative, path)
                 sources.append(source._replace(label=row.label))
         self._left_aside(sum(bool(place) and not row.label for row, place in rows), "have no label")
         if level:

@@ -32,6 +32,7 @@ _TABLE_SEARCH_NAMES = 200_000  # names read in search of one: about 0.1 s before
 _MAX_TABLES = 16  # in one folder or archive; more are annotations, one for each image
 _SHORT_ARCHIVE_BYTES = 4 << 20  # listed in about 0.1 s
 _MAX_NOTES = 20
+_DISPUTED = -1  # rows give a file two classes, so it is checked as if it had none
 
 
 def labelled(
@@ -61,15 +62,16 @@ def labelled(
     for location in paths:
         path, member = split_member(os.fspath(location))
         if not under and named_like_table(path) and os.path.isfile(path):
-            yield from labeller.listed(path)
+            entries = labeller.listed(path)
         elif member and not named_like_table(member):
             inside = path + INSIDE + member
-            entries = labeller.found(path, under)
-            yield from (
-                e for e in entries if e.path == path or f"{e.path}/".startswith(inside + "/")
-            )
+            whole = labeller.found(path, under)
+            entries = (e for e in whole if e.path == path or f"{e.path}/".startswith(inside + "/"))
         else:
-            yield from labeller.found(path, under, path + INSIDE + member if member else None)
+            entries = labeller.found(path, under, path + INSIDE + member if member else None)
+        for entry in entries:
+            if spool or not isinstance(entry, Skipped) or entry.reason != ARRAYS:
+                yield entry
 
 
 def split_member(path: str) -> tuple[str, str]:
@@ -112,8 +114,8 @@ class _Labeller:
         try:
             for row, place in manifest.rows():
                 if place is None:
-                    reason = f"no such file (line {row.line} of {path})"
-                    yield Unreadable(manifest.expected(row.path), reason)
+                    reason = f"no such file (line {row.lines.start} of {path})"
+                    yield Unreadable(manifest.shown(manifest.expected(row.path)), reason)
                 else:
                     yield from self._named(manifest, place, row.label)
         except TableError as error:
@@ -146,8 +148,7 @@ class _Labeller:
                 if not isinstance(entry, Source):
                     if entry.reason == ARRAYS:
                         arrays = entry.path + INSIDE
-                    else:
-                        yield entry
+                    yield entry
                     continue
                 if arrays and entry.path.startswith(arrays):
                     self._note("Layout: .npz arrays")
@@ -169,7 +170,9 @@ class _Labeller:
         number = self._usual.get(place) if self._any_usual else None
         if number is None and source.label is None and self._any_other:
             number = self._other.get(place)
-        return source if number is None else source._replace(label=self._classes[number])
+        if number is None:
+            return source
+        return source._replace(label=None if number == _DISPUTED else self._classes[number])
 
     def _search(self, source: Source, top: str | None, in_sample: bool, chosen: str | None) -> None:
         """Read the manifests that may speak of the folder that `source` is the first file of."""
@@ -219,7 +222,9 @@ class _Labeller:
             try:
                 for row, place in locate(read_table(source, self._options), exists).rows():
                     if place and row.label in self._numbers:
-                        count += ledger.add(place, self._numbers[row.label])
+                        count, number = count + 1, self._numbers[row.label]
+                        if not ledger.add(place, number) and ledger.get(place) != number:
+                            ledger.replace(place, _DISPUTED)
             except TableError as error:
                 if usual:
                     self._note(f"Labels may be missing: {error}")
@@ -230,20 +235,20 @@ class _Labeller:
 
     def _elsewhere(self, folder: str) -> Iterator[Entry]:
         """Files outside `folder` that its manifest names: training would read them."""
-        inside = posixpath.join(place_of(os.path.abspath(folder)), "")
+        inside = posixpath.join(place_of(folder), "")
         for source in _tables_in(folder, True):
             with suppress(TableError):
                 manifest = locate(read_table(source, self._options), os.path.isfile)
+                above = not f"{manifest.base}/".startswith(inside)
                 for row in manifest.table.rows():
-                    if ".." in row.path or ".." in manifest.base or os.path.isabs(row.path):
+                    if above or ".." in row.path or os.path.isabs(row.path):
                         place = manifest.find(row.path)
-                        if place and not place_of(os.path.abspath(place)).startswith(inside):
+                        if place and not place.startswith(inside):
                             yield from self._named(manifest, place, row.label)
 
     def _named(self, manifest: Manifest, place: str, label: str) -> Iterator[Entry]:
-        home = os.path.dirname(manifest.table.source.path) or "."
-        relative = safe_relative(os.path.relpath(place, home))
-        source = Source(place, relative, place, label if label in self._numbers else None)
+        path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
+        source = Source(path, relative, path, label if label in self._numbers else None)
         for entry in self._walker.named_file(source):
             is_other = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
             yield source if is_other else entry  # the manifest says that it is an image

@@ -7,7 +7,7 @@ import itertools
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
@@ -47,7 +47,7 @@ class TableError(VbdError):
 
 
 class Row(NamedTuple):
-    line: int
+    lines: range  # in the file, from 1; a quoted cell may hold line breaks
     path: str  # as written
     label: str  # empty where there is none
     split: str
@@ -73,13 +73,45 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         columns = self.path_column, self.label_column, self.split_column
-        for line, cells in _records(self.source, self.encoding, self.delimiter):
-            if line <= self.header_line:
+        for lines, cells in _records(self.source, self.encoding, self.delimiter):
+            if lines.start <= self.header_line:
                 continue
             path, label, split = (_cell(cells, self.header, column) for column in columns)
             # Tables that were joined end to end repeat their header.
             if path.strip() and (isinstance(cells, dict) or tuple(cells) != self.header):
-                yield Row(line, path, _class_name(label), split.strip().lower(), cells)
+                yield Row(lines, path, _class_name(label), split.strip().lower(), cells)
+
+    def edited(self, changes: Mapping[range, tuple[str, str] | None]) -> bytes:
+        """The file with some rows, by their lines, removed or given a new path and label."""
+        starts = {lines.start: change for lines, change in changes.items()}
+        cells = {row.lines.start: row.cells for row in self.rows() if starts.get(row.lines.start)}
+        replaced = {line for lines in changes for line in lines}
+        kept = []
+        with _open_text(self.source, self.encoding) as text:
+            for number, line in enumerate(text, 1):
+                if change := starts.get(number):
+                    ending = line[len(line.rstrip("\r\n")) :] or "\n"
+                    kept.append(self._written(cells[number], *change) + ending)
+                elif number not in replaced:
+                    kept.append(line)
+        return "".join(kept).encode(self.encoding, _error_handler(self.encoding))
+
+    def _written(self, cells: Any, path: str, label: str) -> str:
+        if self.delimiter is None:
+            path_key, label_key = self.header[self.path_column], self.header[self.label_column]
+            old_path, old_label = cells[path_key], cells.get(label_key)
+            record = cells | {
+                path_key: old_path | {"path": path} if isinstance(old_path, dict) else path
+            }
+            if label != _class_name(_cell(cells, self.header, self.label_column)):
+                numeric = isinstance(old_label, int | float) and re.fullmatch("-?[0-9]+", label)
+                record[label_key] = int(label) if numeric else label
+            return json.dumps(record)
+        row = cells + [""] * (self.label_column + 1 - len(cells))
+        row[self.path_column], row[self.label_column] = path, label
+        line = io.StringIO()
+        csv.writer(line, delimiter=self.delimiter).writerow(row)
+        return line.getvalue().removesuffix("\r\n")
 
 
 def named_like_table(name: str) -> bool:
@@ -101,7 +133,7 @@ def read_table(source: Source, options: LayoutOptions) -> Table:
     widest: tuple[str, ...] = ()
     failure = None
     for delimiter in [None] if is_json else _DELIMITERS:
-        sample: list[tuple[int, Any]] = []
+        sample: list[tuple[range, Any]] = []
         try:
             sample.extend(itertools.islice(_records(source, encoding, delimiter), _SAMPLE_ROWS))
         except TableError as error:  # under the right delimiter, `rows` meets it again
@@ -110,7 +142,7 @@ def read_table(source: Source, options: LayoutOptions) -> Table:
             paths = _columns(header, options.path_column, _PATH_NAMES)
             labels = _columns(header, options.label_column, _LABEL_NAMES)
             if paths and labels and paths != labels:
-                body = [cells for number, cells in sample if number > line]
+                body = [cells for lines, cells in sample if lines.start > line]
                 path = max(
                     paths, key=lambda c: sum(_path_likeness(_cell(r, header, c)) for r in body)
                 )
@@ -130,11 +162,11 @@ def read_table(source: Source, options: LayoutOptions) -> Table:
 
 
 def _possible_headers(
-    sample: list[tuple[int, Any]], is_json: bool
+    sample: list[tuple[range, Any]], is_json: bool
 ) -> list[tuple[int, tuple[str, ...]]]:
     if is_json:
         return [(0, tuple(dict.fromkeys(key for _, cells in sample for key in cells)))]
-    return [(line, tuple(cells)) for line, cells in sample[:_HEADER_WITHIN]]
+    return [(lines.start, tuple(cells)) for lines, cells in sample[:_HEADER_WITHIN]]
 
 
 def _plain(name: str) -> str:
@@ -207,6 +239,14 @@ def _open(source: Source) -> BinaryIO:
         raise TableError(f"{source.path}: {cause(error)}.") from None
 
 
+def _error_handler(encoding: str) -> str:
+    return "surrogateescape" if encoding.startswith("utf-8") else "replace"
+
+
+def _open_text(source: Source, encoding: str) -> TextIO:
+    return io.TextIOWrapper(_open(source), encoding, _error_handler(encoding), newline="")
+
+
 def _lines(text: TextIO) -> Iterator[str]:
     while line := text.readline(_MAX_LINE):
         if len(line) == _MAX_LINE:
@@ -214,11 +254,10 @@ def _lines(text: TextIO) -> Iterator[str]:
         yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def _records(source: Source, encoding: str, delimiter: str | None) -> Iterator[tuple[int, Any]]:
-    """The rows that are not blank, each with the line on which it starts."""
-    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+def _records(source: Source, encoding: str, delimiter: str | None) -> Iterator[tuple[range, Any]]:
+    """The rows that are not blank, each with the lines that it takes."""
     line = 1
-    with io.TextIOWrapper(_open(source), encoding, errors, newline="") as text:
+    with _open_text(source, encoding) as text:
         try:
             if delimiter is None:
                 for content in _lines(text):
@@ -226,7 +265,7 @@ def _records(source: Source, encoding: str, delimiter: str | None) -> Iterator[t
                         record = json.loads(content)
                         if not isinstance(record, dict):
                             raise ValueError("it is not a JSON object")
-                        yield line, record
+                        yield range(line, line + 1), record
                     line += 1
                 return
             # Strict, or one unclosed quote would silently swallow all later rows.
@@ -234,7 +273,7 @@ def _records(source: Source, encoding: str, delimiter: str | None) -> Iterator[t
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
             for cells in reader:
                 if any(cells):
-                    yield line, cells
+                    yield range(line, reader.line_num + 1), cells
                 line = reader.line_num + 1
         except (csv.Error, ValueError, RecursionError, OSError) as error:
             why = "it is not JSON" if isinstance(error, json.JSONDecodeError) else cause(error)

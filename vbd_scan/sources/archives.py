@@ -39,6 +39,7 @@ MAX_TAR_LINKS = 100_000  # each is remembered until a second pass finds its targ
 _MAX_SIDE_FILE_BYTES = 64 << 20  # label files in a stream are kept in memory up to this size
 _IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
 
+ARCHIVE = "archive"  # with a spool, each archive is skipped as this before its members
 ARRAYS = "arrays"  # the reason with which an `.npz` file itself is skipped, before its rows
 TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
 _ARCHIVE_NAME = re.compile(r"\.(zip|npz|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz|zst)|7z|rar)\Z", re.I)
@@ -99,6 +100,8 @@ class _Reader:
         head = file.read(SNIFF_BYTES)
         file.seek(0)
         name = archive.relative.lower()
+        if self.spool:
+            yield Skipped(archive.path, ARCHIVE, archive)
         try:
             for start, kind in _UNREAD_ARCHIVES.items():
                 if head.startswith(start):

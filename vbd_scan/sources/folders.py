@@ -94,7 +94,8 @@ class Walker:
         if _nearest(real, self._excluded):
             return
         self._named_files = True
-        if _nearest(real, self._roots) or not self._seen.add(real):
+        self._seen.add(real)
+        if _nearest(real, self._roots) or not self._seen.add(f"{real}\0{source.label}"):
             yield Skipped(source.path, REACHED_TWICE)
         elif regular:
             yield from self._file(source, name)

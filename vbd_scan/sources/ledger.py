@@ -27,6 +27,11 @@ class Ledger:
         except sqlite3.Error as error:
             raise VbdError(f"cannot write a temporary file: {error}. Set TMPDIR.") from None
 
+    def replace(self, name: str, number: int) -> None:
+        self._database.execute(
+            "UPDATE names SET number = ? WHERE name = ?", (number, self._key(name))
+        )
+
     def get(self, name: str) -> int | None:
         query = "SELECT number FROM names WHERE name = ?"
         row = self._database.execute(query, (self._key(name),)).fetchone()

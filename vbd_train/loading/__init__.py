@@ -1,7 +1,6 @@
 """From a dataset on disk, or from arrays, to the `Dataset` that detection reads."""
 
 import hashlib
-import itertools
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing

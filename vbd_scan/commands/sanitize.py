@@ -1,0 +1,85 @@
+"""`vbd sanitize`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from vbd_scan.commands.console import progress_bar, say, warn
+from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.text import counted
+
+_ERRORS_SHOWN = 10  # the list in the copy has them all
+
+
+def sanitize(
+    dataset: Annotated[
+        Path,
+        typer.Argument(metavar="DATASET", help="A folder, manifest, .npz file or archive."),
+    ],
+    bundle: Annotated[Path, typer.Option(metavar="FILE", help="What vbd-train wrote.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the copy.")],
+    relabel: Annotated[
+        bool,
+        typer.Option(
+            "--relabel",
+            help="Keep poisoned images, with the class that the bundle's simple model ranks next. "
+            "That guess is often wrong, so dropping is the default.",
+        ),
+    ] = False,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TRIGGER", help="Turn off a harmless trigger. Can be repeated."),
+    ] = None,
+    public_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Refuse a bundle that this key's owner did not sign."),
+    ] = None,
+    device: Annotated[
+        Literal["auto", "cpu", "cuda"], typer.Option(help="Where the detectors run.")
+    ] = "auto",
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Processes that decode. By default, one a core."),
+    ] = None,
+    layout: LayoutFlag = "auto",
+    path_column: PathColumn = None,
+    label_column: LabelColumn = None,
+) -> None:
+    """Copy a dataset, in the same layout, without its poisoned and unreadable images.
+
+    Files are hard links where possible, and the dataset itself is never changed. The copy holds
+    vbd-left-out.jsonl, which lists each image that was dropped or relabelled.
+    """
+    from vbd_scan.bundle import read_bundle
+    from vbd_scan.layouts import LayoutOptions
+    from vbd_scan.sanitize import sanitize as write_copy
+
+    opened = read_bundle(bundle, public_key)
+    if all(trigger.id in (ignore or ()) for trigger in opened.manifest.triggers):
+        warn("No trigger is looked for, so nothing can be flagged.")
+    with progress_bar() as progress:
+        result = write_copy(
+            dataset,
+            opened,
+            out,
+            relabel=relabel,
+            ignore=ignore or (),
+            options=LayoutOptions(layout, path_column, label_column),
+            device=device,
+            workers=workers,
+            progress=progress,
+        )
+    for note in result.notes:
+        say(note)
+    errors = [change for change in result.changes if change.verdict == "error"]
+    for change in errors[:_ERRORS_SHOWN]:
+        warn(f"Left out {change.path}: {change.reason}")
+    relabelled = sum(change.action == "relabelled" for change in result.changes)
+    dropped = len(result.changes) - len(errors) - relabelled
+    say(f"Copied {counted(result.clean, 'clean image')} to {out}.")
+    if relabel:
+        say(f"Relabelled {counted(relabelled, 'poisoned image')}.")
+    say(f"Left out {dropped:,} poisoned and {len(errors):,} unreadable: see {result.changes_file}.")
+    if result.other_files:
+        say(f"Also copied, unexamined: {counted(result.other_files, 'file')} of other kinds.")

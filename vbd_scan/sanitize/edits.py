@@ -1,0 +1,163 @@
+"""From verdicts to the files of the copy: which stay, where they go, and what their labels say."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from vbd_scan.layouts import shards
+from vbd_scan.layouts.manifests import Manifest, locate, place_of
+from vbd_scan.layouts.options import LayoutOptions
+from vbd_scan.layouts.tables import TableError, named_like_table, read_table
+from vbd_scan.sanitize.names import Names
+from vbd_scan.sources.entries import INSIDE, Source
+
+_OUTSIDE = re.compile(r"\A(?:__/)+")  # what `..` becomes in a relative path
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a dataset holds."""
+
+    images: list[Source] = field(default_factory=list)
+    others: list[Source] = field(default_factory=list)  # label files, a README, ...
+    archives: dict[str, Source] = field(default_factory=dict)  # by `relative`
+    arrays: set[str] = field(default_factory=set)  # those of `archives` that are .npz files
+
+
+@dataclass(frozen=True)
+class Edited:
+    """The copy's files. Each Source's `relative` is its place there, and `label` its new class."""
+
+    files: list[Source]
+    relabelled: dict[str, Source]  # by `path`; a new class that could not be written is absent
+    touched: set[str]  # `path` of every file that is not copied as it is
+
+
+def edit(
+    contents: Contents,
+    unfit: Iterable[str],
+    new_labels: Mapping[str, str],
+    options: LayoutOptions,
+    names: Names,
+) -> Edited:
+    """Leave out the images whose `path` is in `unfit`, but for those that take a new label."""
+    touched = set(unfit)
+    places = {place_of(source.path): source for source in (*contents.others, *contents.images)}
+    manifests = _manifests(contents.others, places, options)
+    in_manifest = {
+        (place, row.label) for manifest in manifests for row, place in manifest.rows() if place
+    }
+    class_files = {shards.sample_key(s.path) for s in contents.others if _is_class_file(s)}
+    for source in places.values():
+        names.reserve(source.relative)
+
+    files, relabelled = {}, {}
+    for source in contents.images:
+        place = place_of(source.path)
+        if source.path not in touched:
+            files[place] = _brought_inside(source, names)
+        elif label := new_labels.get(source.path):
+            stated = shards.sample_key(source.path) in class_files or _in_arrays(source, contents)
+            moved = None if stated else _in_class_folder(source, label, names)
+            if moved or stated or (place, source.label) in in_manifest:
+                new = (moved or _brought_inside(source, names))._replace(label=label)
+                files[place] = relabelled[source.path] = new
+
+    # A WebDataset sample goes as a whole, or loaders would meet a label with no image.
+    gone = {shards.sample_key(path) for path in touched - relabelled.keys() if INSIDE in path}
+    new_class = {shards.sample_key(path): new.label for path, new in relabelled.items()}
+    for source in contents.others:
+        key = shards.sample_key(source.path)
+        if key in gone and not named_like_table(source.path):
+            continue
+        if key in new_class and _is_class_file(source):
+            source = source._replace(content=str(new_class[key]).encode())
+        files[place_of(source.path)] = source
+    for manifest in manifests:
+        table = manifest.table.source
+        if changes := _row_changes(manifest, places, files):
+            files[place_of(table.path)] = table._replace(content=manifest.table.edited(changes))
+            touched.add(table.path)
+    return Edited([files[place] for place in _in_order(contents, files)], relabelled, touched)
+
+
+def _in_order(contents: Contents, files: Mapping[str, Source]) -> list[str]:
+    """Images in the order that they came, each followed by the other files of its sample."""
+    rank: dict[str, int] = {}
+    for source in (*contents.images, *contents.others):
+        rank.setdefault(shards.sample_key(source.path), len(rank))
+    return sorted(files, key=lambda place: rank[shards.sample_key(files[place].path)])
+
+
+def _is_class_file(source: Source) -> bool:
+    return bool(source.containers) and shards.is_class_file(source.path)
+
+
+def _in_arrays(source: Source, contents: Contents) -> bool:
+    return bool(source.containers) and source.containers[-1] in contents.arrays
+
+
+def _brought_inside(source: Source, names: Names) -> Source:
+    """A file that a manifest names outside its own folder gets a place inside the copy."""
+    if source.containers or not _OUTSIDE.match(source.relative) or "__" in source.path.split("/"):
+        return source
+    return source._replace(relative=names.free(_OUTSIDE.sub("", source.relative)))
+
+
+def _in_class_folder(source: Source, label: str, names: Names) -> Source | None:
+    """The image moved from its class's folder to that of `label`, if it lies in one."""
+    around = source.containers[-1] + INSIDE if source.containers else ""
+    *folders, name = _OUTSIDE.sub("", source.relative[len(around) :]).split("/")
+    if source.label not in folders or re.search(r"[/\\\0]|\A\.", label):
+        return None
+    folders[len(folders) - 1 - folders[::-1].index(source.label)] = label
+    return source._replace(relative=names.free(around + "/".join([*folders, name])))
+
+
+def _manifests(
+    others: list[Source], places: Mapping[str, Source], options: LayoutOptions
+) -> list[Manifest]:
+    """Every table that names files of the dataset, whether or not it gave the labels."""
+
+    def exists(place: str) -> bool:
+        return place in places or os.path.isfile(place)
+
+    manifests = []
+    for source in others:
+        if named_like_table(source.path):
+            try:
+                manifest = locate(read_table(source, options), exists)
+                if sum(place is not None for _, place in manifest.rows()):
+                    manifests.append(manifest)
+            except TableError:
+                continue
+    return manifests
+
+
+def _row_changes(
+    manifest: Manifest, before: Mapping[str, Source], after: Mapping[str, Source]
+) -> dict[range, tuple[str, str] | None]:
+    table = manifest.table.source
+    step = posixpath.relpath(manifest.base, manifest.home)
+    base = posixpath.normpath(posixpath.join(posixpath.dirname(table.relative), step))
+    if base.startswith(".."):
+        base = posixpath.dirname(table.relative) or "."
+    changes: dict[range, tuple[str, str] | None] = {}
+    for row, place in manifest.rows():
+        if place is None or place not in after:
+            changes[row.lines] = None
+            continue
+        old, new = before[place], after[place]
+        if old.label != new.label and row.label != old.label:
+            changes[row.lines] = None  # its labels are not the dataset's, so none can be given
+        elif old.label != new.label or old.relative != new.relative or _leaves(row.path, step):
+            path = posixpath.relpath(new.relative, base).removesuffix(manifest.suffix)
+            changes[row.lines] = path, (new.label or "") if old.label != new.label else row.label
+    return changes
+
+
+def _leaves(written: str, step: str) -> bool:
+    """Whether a path may point back at the source when it is read from the copy."""
+    return ".." in written or ".." in step or bool(re.match(r"\s*(?:[/\\]|[A-Za-z]:)", written))
