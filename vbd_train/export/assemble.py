@@ -1,0 +1,138 @@
+"""Turning what a method found into a bundle: its graphs, pictures and manifest."""
+
+from collections import Counter
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+import cv2
+import numpy as np
+
+from vbd_scan.bundle.manifest import Bundle, Dismissed, Manifest, SimpleModel, Trigger
+from vbd_scan.progress import Progress, silent
+from vbd_scan.views import Images, View
+from vbd_train.auto.template import bounds
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.export.detector import export_detector
+from vbd_train.export.gradient import export_gradient
+from vbd_train.export.simple import export_model
+from vbd_train.findings import Finding, Outcome, PoisonedModel
+from vbd_train.paper.batches import read
+from vbd_train.settings import Settings
+
+COMPARED = 16  # clean images, and as many carriers, on which each graph must agree with PyTorch
+
+
+def assemble(
+    outcome: Outcome, dataset: Dataset, settings: Settings, progress: Progress = silent
+) -> Bundle:
+    """Every graph is compared with PyTorch on the way. The trigger on the most images is first."""
+    members = _Members(dataset)
+    models = {id(m): members.model(f"m{n}", m) for n, m in enumerate(outcome.models)}
+    ranked = sorted(outcome.findings, key=lambda finding: -len(finding.carriers))
+    findings = {f"t{n}": finding for n, finding in enumerate(ranked)}
+    triggers = []
+    for done, (name, finding) in enumerate(findings.items(), 1):
+        triggers.append(members.trigger(name, finding, models.get(id(finding.gradient_of))))
+        progress("Exporting", done, len(findings))
+    dismissed = tuple(
+        Dismissed(
+            members.class_name(dismissal.target),
+            dismissal.view,
+            dismissal.box,
+            dismissal.images,
+            dismissal.reason,
+            members.picture(f"dismissed/d{n}.png", dismissal.picture),
+        )
+        for n, dismissal in enumerate(outcome.dismissals)
+    )
+    manifest = Manifest(
+        method=settings.method,
+        classes=dataset.classes,
+        preprocess=dataset.view,
+        simple_models=tuple(models.values()),
+        triggers=tuple(triggers),
+        dismissed=dismissed,
+        not_judged=tuple(dataset.classes[label] for label in outcome.not_judged),
+        provenance=_provenance(dataset, settings),
+    )
+    return Bundle(manifest, members.files)
+
+
+class _Members:
+    """A bundle's files, as they are made. Each method gives the manifest's entry for its part."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.files: dict[str, bytes] = {}
+        self._dataset = dataset
+
+    def model(self, name: str, model: PoisonedModel) -> SimpleModel:
+        images = self._sample(model.view)
+        return SimpleModel(
+            name,
+            self._add(f"models/{name}.onnx", export_model(model.net, images)),
+            self._add(f"models/{name}.gradient.onnx", export_gradient(model.net, images)),
+            model.view,
+            model.accuracy,
+        )
+
+    def trigger(self, name: str, finding: Finding, model: SimpleModel | None) -> Trigger:
+        pattern, folder = finding.pattern, f"triggers/{name}"
+        graph = export_detector(finding, self._sample(model.view, finding.carriers))
+        labels = Counter(self._dataset.labels[finding.carriers].tolist())
+        return Trigger(
+            id=name,
+            target_class=self.class_name(pattern.target),
+            pattern=self.picture(f"{folder}/pattern.png", pattern.colours * pattern.mask[..., None]),
+            mask=self.picture(f"{folder}/mask.png", pattern.mask * np.uint8(255)),
+            detector=self._add(f"{folder}/detector.onnx", graph),
+            reads="gradient" if model else "pixels",
+            view=pattern.view,
+            simple_model=model.id if model else None,
+            own_class=finding.own_class,
+            any_class=finding.any_class,
+            box=bounds(pattern.mask),
+            alpha=pattern.alpha,
+            attack_success=finding.attack_success,
+            images_affected=len(finding.carriers),
+            classes={self._dataset.classes[label]: n for label, n in labels.most_common()},
+            evidence=finding.evidence,
+            steps={
+                caption: self.picture(f"{folder}/step{n}.png", picture)
+                for n, (caption, picture) in enumerate(pattern.steps.items())
+            },
+        )
+
+    def picture(self, name: str, pixels: np.ndarray) -> str:
+        stored = pixels[..., ::-1] if pixels.ndim == 3 else pixels  # OpenCV writes BGR
+        return self._add(name, cv2.imencode(".png", stored)[1].tobytes())
+
+    def class_name(self, label: int | None) -> str | None:
+        return None if label is None else self._dataset.classes[label]
+
+    def _sample(self, view: View, carriers: Rows | None = None) -> Images:
+        rows = np.linspace(0, len(self._dataset.labels) - 1, COMPARED).astype(np.int64)
+        if carriers is not None:
+            rows = np.union1d(rows, carriers[:: len(carriers) // COMPARED + 1])
+        return read(self._dataset, rows, view)
+
+    def _add(self, name: str, data: bytes) -> str:
+        self.files[name] = data
+        return name
+
+
+def _provenance(dataset: Dataset, settings: Settings) -> dict[str, Any]:
+    try:
+        version = metadata.version("vbd")
+    except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+        version = "unknown"
+    chosen = asdict(settings.paper) if settings.method == "paper" else {}
+    if chosen:
+        chosen["ensemble"] = [list(model) for model in chosen["ensemble"]]  # as JSON gives it back
+    return {
+        "version": version,
+        "seed": settings.seed,
+        "settings": chosen,
+        "images": len(dataset.labels),
+        "dataset_fingerprint": dataset.fingerprint,
+    }

@@ -1,0 +1,31 @@
+"""From a dataset to a bundle: the paper's Algorithm 1, by either method, then the export."""
+
+import torch
+
+from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.errors import VbdError
+from vbd_scan.progress import Progress, silent
+from vbd_train.dataset import Dataset
+from vbd_train.export.assemble import assemble
+from vbd_train.paper import algorithm as paper
+from vbd_train.settings import Settings
+
+
+def train(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Bundle:
+    """Find the dataset's triggers, and give all that a scan for them needs."""
+    device = torch_device(settings.device)
+    if settings.method == "paper":
+        outcome = paper.run(dataset, settings.paper, settings.seed, device, progress)
+    else:
+        raise VbdError("The method auto is not built yet.")
+    return assemble(outcome, dataset, settings, progress)
+
+
+def torch_device(name: str) -> torch.device:
+    """The device for `auto`, `cpu` or `cuda`."""
+    if name != "cpu" and torch.cuda.is_available():
+        return torch.device("cuda")
+    if name == "cuda":
+        cause = "finds no GPU" if torch.version.cuda else "was built without CUDA"
+        raise VbdError(f"This PyTorch {cause}, so --device cuda cannot be had. Use --device cpu.")
+    return torch.device("cpu")

@@ -1,0 +1,28 @@
+"""What a user can choose about a training run. This module does not import PyTorch."""
+
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from vbd_scan.bundle.manifest import Method
+from vbd_scan.errors import VbdError
+from vbd_train.paper.settings import PaperSettings
+
+DeviceName = Literal["auto", "cpu", "cuda"]
+MAX_SEED = 2**63 - 1  # the most that NumPy, PyTorch and a manifest all take
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method = "auto"
+    seed: int = 0
+    device: DeviceName = "auto"
+    paper: PaperSettings = field(default_factory=PaperSettings)  # for the method `paper` alone
+
+    def __post_init__(self) -> None:
+        for name, value, kind in (("method", self.method, Method), ("device", self.device, DeviceName)):
+            if value not in get_args(kind):
+                raise VbdError(
+                    f"There is no {name} {value!r}. Choose from {', '.join(get_args(kind))}."
+                )
+        if not 0 <= self.seed <= MAX_SEED:
+            raise VbdError(f"The seed is {self.seed}. Give a number from 0 to {MAX_SEED}.")
