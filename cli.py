@@ -1,15 +1,38 @@
 """The umbrella command `vbd`."""
 
-from vbd_scan.commands.console import application, guarded
+from collections.abc import Callable
+
+from vbd_scan.commands.check_gpu import check_gpu
+from vbd_scan.commands.console import application, guarded, version_option
 from vbd_scan.commands.inspect import inspect
 from vbd_scan.commands.keys import keygen, sign
+from vbd_scan.commands.restore import restore
+from vbd_scan.commands.sanitize import sanitize
+from vbd_scan.commands.scan import scan
+from vbd_train.commands import bench
+from vbd_train.commands.demo import demo
+from vbd_train.commands.evaluate import evaluate
+from vbd_train.commands.poison import poison
+from vbd_train.commands.retrain import retrain
+from vbd_train.commands.train import train
+
+PANELS: dict[str, list[Callable[..., None]]] = {
+    "Find poison": [demo, train, scan, inspect],
+    "Remove it": [sanitize, retrain],
+    "Run a station": [keygen, sign, restore, check_gpu],
+    "Measure": [poison, evaluate],
+}
 
 app = application(
-    help="Find backdoor-poisoned images in a training set, and show the trigger.",
+    callback=version_option,
+    help="Find backdoor-poisoned images in a training set, and show the trigger.\n\n"
+    "Start with `vbd demo`. On your own data, run `vbd train`, then `vbd scan`.",
     no_args_is_help=True,
 )
-for command in (inspect, keygen, sign):
-    app.command()(guarded(command))
+for panel, commands in PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(guarded(command))
+app.add_typer(bench.app, name="bench", rich_help_panel="Measure")
 
 
 def main() -> None:
