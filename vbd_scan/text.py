@@ -13,6 +13,12 @@ def printable(text: object) -> str:
     return text if text.isprintable() else "".join(map(_spelt, text))
 
 
+def shortened(text: object, most: int) -> str:
+    """`text`, made printable, with its middle left out if it is longer than `most`."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 3]}…{text[1 + most // 3 - most :]}"
+
+
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     """`1 image`, `2,000 images`."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

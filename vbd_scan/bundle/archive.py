@@ -14,6 +14,7 @@ from vbd_scan.bundle.checks import check_bundle, check_name
 from vbd_scan.bundle.faults import Damaged, TooNew
 from vbd_scan.bundle.manifest import FORMAT_VERSION, Bundle
 from vbd_scan.errors import VbdError
+from vbd_scan.text import shortened
 
 MANIFEST = "manifest.json"
 SIGNATURE = "signature.json"
@@ -24,6 +25,8 @@ MAX_MEMBERS = 100_000  # about a dozen a trigger
 # Weights and PNGs hardly shrink, so a bundle that unpacks to far more than its size is a bomb.
 MAX_EXPANSION = 20
 ALWAYS_UNPACKED_BYTES = 64 << 20
+
+MAX_CAUSE = 300  # characters of a refusal, which may quote the bundle
 
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError)
 
@@ -98,7 +101,7 @@ def _read(path: Path, public_key: Path | None) -> tuple[Bundle, bytes]:
         check_bundle(bundle)
     except TooNew as version:
         raise VbdError(
-            f"{path} is format {version} (its format_version); "
+            f"{path} is format {shortened(version, 20)} (its format_version); "
             f"this scanner reads up to {FORMAT_VERSION}. Upgrade vbd."
         ) from None
     except Damaged as fault:
@@ -109,6 +112,7 @@ def _read(path: Path, public_key: Path | None) -> tuple[Bundle, bytes]:
 
 
 def _refusal(path: Path, cause: str) -> VbdError:
+    cause = shortened(cause, MAX_CAUSE)
     return VbdError(f"{path} is damaged or not a bundle: {cause}. Copy or train it again.")
 
 
@@ -121,12 +125,12 @@ def _entries(archive: zipfile.ZipFile, file_size: int) -> dict[str, zipfile.ZipI
             check_name(name + "any.png")
             continue
         if name in entries:
-            raise Damaged(f"it holds {name[:200]} twice")
+            raise Damaged(f"it holds {name} twice")
         if stat.S_IFMT(entry.external_attr >> 16) not in (0, stat.S_IFREG):
-            raise Damaged(f"{name[:200]} is a link or a device")
+            raise Damaged(f"{name} is a link or a device")
         plain = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
         if not plain or entry.flag_bits & 1:
-            raise Damaged(f"{name[:200]} is encrypted, or not compressed by deflate")
+            raise Damaged(f"{name} is encrypted, or not compressed by deflate")
         entries[name] = entry
     if MANIFEST not in entries:
         raise Damaged(f"it has no {MANIFEST}")
@@ -160,7 +164,7 @@ def _hashed_members(
     files = {name: _member(archive, entry) for name, entry in entries.items()}
     for name, data in files.items():
         if hashlib.sha256(data).hexdigest() != hashes[name]:
-            raise Damaged(f"{name[:200]} does not match its sha256 hash")
+            raise Damaged(f"{name} does not match its sha256 hash")
     return files
 
 

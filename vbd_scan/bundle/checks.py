@@ -11,6 +11,7 @@ from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
 from vbd_scan.views import View
 
 MAX_VIEW_PIXELS = 4096 * 4096  # every scanned image is copied to each view, a batch at a time
+MAX_VIEW_SIDE = 1 << 15  # resizing one image to a view of 1 × 16 million takes seconds
 MAX_NUMBER = 1e30  # a threshold must stay finite as a float32
 MAX_COUNT = 10**15  # counts are divided, and so must fit a float
 MAX_NESTING = 16  # of provenance, the one free-form value; showing or hashing it recurses
@@ -23,14 +24,14 @@ _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 
 def check_name(name: str) -> None:
     """A member is JSON, ONNX or PNG, under a name that is safe to unpack anywhere."""
-    _require(bool(_MEMBER.fullmatch(name)), f"a member may not be named {name[:200]!r}")
+    _require(bool(_MEMBER.fullmatch(name)), f"a member may not be named {name!r}")
 
 
 def check_bundle(bundle: Bundle) -> None:
     """Raise `Damaged` unless the manifest makes sense and the members are what it says."""
     check_manifest(bundle.manifest)
     for name, suffix, _ in _references(bundle.manifest):
-        _require(name in bundle.files, f"{name[:200]} is missing")
+        _require(name in bundle.files, f"{name} is missing")
         _require(name.endswith(suffix), f"{name} is named where a {suffix} file belongs")
     for name, data in bundle.files.items():
         check_name(name)
@@ -70,6 +71,7 @@ def check_manifest(manifest: Manifest) -> None:
         _check_box(dismissed.box, dismissed.view, "a dismissed finding")
         _require(0 <= dismissed.images < MAX_COUNT, "a dismissed finding has an impossible count")
     _check_shared_graphs(manifest)
+    _check_all_views(manifest)
     _check_nesting(manifest.provenance, MAX_NESTING)
 
 
@@ -101,6 +103,12 @@ def _check_shared_graphs(manifest: Manifest) -> None:
         _require(0 <= evidence.limit < MAX_NUMBER, "label_evidence has an impossible limit")
 
 
+def _check_all_views(manifest: Manifest) -> None:
+    views = {part.view for part in manifest.simple_models} | {t.view for t in manifest.triggers}
+    pixels = sum(view.height * view.width for view in views)
+    _require(pixels <= 2 * MAX_VIEW_PIXELS, "its views are too large together")
+
+
 def _references(manifest: Manifest) -> Iterator[tuple[str, str, View | None]]:
     """Each member that the manifest names: its name, its kind, and the size that it must have."""
     for model in manifest.simple_models:
@@ -125,12 +133,13 @@ def _check_nesting(value: object, levels: int) -> None:
 
 
 def _check_id(name: str) -> None:
-    _require(bool(_ID.fullmatch(name)), f"{name[:200]!r} is not a usable id")
+    _require(bool(_ID.fullmatch(name)), f"{name!r} is not a usable id")
 
 
 def _check_view(view: View, owner: str) -> None:
     fits = min(view.height, view.width) > 0 and view.height * view.width <= MAX_VIEW_PIXELS
     _require(fits, f"the size of {owner} is not between 1 and {MAX_VIEW_PIXELS:,} pixels")
+    _require(max(view.height, view.width) <= MAX_VIEW_SIDE, f"the size of {owner} is too long")
 
 
 def _check_box(box: tuple[int, int, int, int], view: View, owner: str) -> None:
@@ -142,7 +151,7 @@ def _check_box(box: tuple[int, int, int, int], view: View, owner: str) -> None:
 
 def _check_distinct(names: Iterable[str], kind: str) -> None:
     for name, count in Counter(names).most_common(1):
-        _require(count == 1, f"the {kind} {name[:200]!r} is listed twice")
+        _require(count == 1, f"the {kind} {name!r} is listed twice")
 
 
 def _png_size(data: bytes) -> tuple[int, int]:

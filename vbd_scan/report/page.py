@@ -12,7 +12,7 @@ from vbd_scan.bundle.manifest import Bundle, Dismissed, Trigger
 from vbd_scan.report import pictures
 from vbd_scan.report.collector import Collector, Gallery, Sample, Tally
 from vbd_scan.report.pictures import Picture
-from vbd_scan.text import counted, printable
+from vbd_scan.text import counted, shortened
 
 MAX_PICTURE_BYTES = 6 << 20  # of all pictures; the worst triggers are served first
 MAX_TRIGGERS = 250
@@ -204,5 +204,4 @@ def _section(
 
 def _name(text: object, most: int = MAX_TEXT) -> str:
     """A stranger's text, made printable, and shortened in the middle. Jinja escapes the rest."""
-    text = printable(text)
-    return text if len(text) <= most else f"{text[: most // 3]}…{text[1 + most // 3 - most :]}"
+    return shortened(text, most)

@@ -46,6 +46,7 @@ def refusal(path):
     with pytest.raises(VbdError) as caught:
         read_bundle(path)
     assert path.name in str(caught.value)
+    assert len(str(caught.value)) < len(str(path)) + 400
     return str(caught.value)
 
 
@@ -200,6 +201,10 @@ def test_a_bomb_is_refused_before_it_is_unpacked(path, lie):
         ("classes", ["cat", "dog", "cat"], "twice"),
         ("preprocess height", -1, "size of preprocess"),
         ("preprocess height", 10**9, "size of preprocess"),
+        ("simple_models 0 view", {"height": 1, "width": 4096 * 4096}, "too long"),
+        pytest.param("triggers 0 view anchor", "x" * 5000, "anchor", id="long anchor"),
+        pytest.param("triggers 0 id", "x" * 5000, "not a usable id", id="long id"),
+        pytest.param("format_version", 10**4000, "Upgrade", id="long version"),
         ("preprocess resize", "cubic", "resize"),
         ("simple_models", [], "no simple model"),
         ("provenance", json.loads('{"a":' * 600 + "1" + "}" * 600), "nested too deeply"),
@@ -243,6 +248,16 @@ def test_a_manifest_with_a_wrong_value_is_refused(path, keys, value, cause):
 def test_a_manifest_that_is_no_json_object_is_refused(path, text):
     repack(path, text, {}, rehash=False)
     assert "its manifest" in refusal(path)
+
+
+def test_many_large_views_are_refused(path):
+    manifest, files = unpack(path)
+    [model] = manifest["simple_models"]
+    manifest["simple_models"] = [
+        model | {"id": f"m{n}", "view": {"height": 4096, "width": 4096 - n}} for n in range(3)
+    ]
+    repack(path, manifest, files)
+    assert "too large together" in refusal(path)
 
 
 def test_a_picture_that_declares_a_huge_size_is_refused(path):
