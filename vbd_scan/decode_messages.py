@@ -28,6 +28,7 @@ class _Trap:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.descriptor = -1
+        self.kept = False  # descriptor 2 is the scratch file for good
 
     def open(self) -> int:
         try:
@@ -47,13 +48,14 @@ class _Trap:
         text = os.read(self.descriptor, _MAX_MESSAGE_BYTES)
         os.lseek(self.descriptor, 0, os.SEEK_SET)
         os.ftruncate(self.descriptor, 0)
-        if len(text) < _MAX_MESSAGE_BYTES and (others := _NATIVE.sub(b"", text)).strip():
+        pass_on = not self.kept and len(text) < _MAX_MESSAGE_BYTES
+        if pass_on and (others := _NATIVE.sub(b"", text)).strip():
             with suppress(OSError):
                 os.write(_STDERR, others)
         return b"".join(_NATIVE.findall(text)).decode(errors="replace")
 
     def forget(self) -> None:
-        self.lock, self.descriptor = threading.Lock(), -1
+        self.lock, self.descriptor, self.kept = threading.Lock(), -1, False
 
 
 _trap = _Trap()
@@ -66,8 +68,20 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+def keep_trapped() -> None:
+    """Give up standard error for good, which spares a one-thread worker four calls an image."""
+    os.dup2(_trap.open(), _STDERR)
+    _trap.kept = True
+
+
 def overheard(call: Callable[..., T], *arguments: object) -> tuple[T, str]:
     """What `call` returns, and what native decoders said while it ran."""
+    if _trap.kept:
+        try:
+            result = call(*arguments)
+        finally:
+            said = _trap.drain() if os.lseek(_STDERR, 0, os.SEEK_CUR) else ""
+        return result, said
     with _trap.lock:
         scratch = _trap.descriptor if _trap.descriptor >= 0 else _trap.open()
         saved = os.dup(_STDERR)

@@ -3,6 +3,7 @@
 import os
 import queue
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 STDIN = "-"
 PATIENCE_SECONDS = 0.05  # for the next listed path, before the verdicts so far are flushed
+FLUSH_SECONDS = 1.0  # after this long since a flush, there is no waiting at all
 READ_AHEAD = 64  # entries; those from a compressed archive carry their bytes
 
 
@@ -82,11 +84,13 @@ def _without_blocking(entries: Iterator[Entry]) -> Iterator[Entry | None]:
             ahead.put(StopIteration())
 
     threading.Thread(target=read, name="vbd-stdin", daemon=True).start()
+    flushed = time.monotonic()
     while True:
         try:
-            entry = ahead.get(timeout=PATIENCE_SECONDS)
+            entry = ahead.get(time.monotonic() < flushed + FLUSH_SECONDS, PATIENCE_SECONDS)
         except queue.Empty:
             yield PAUSE
+            flushed = time.monotonic()
             entry = ahead.get()
         if isinstance(entry, StopIteration):
             return

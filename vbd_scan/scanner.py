@@ -17,7 +17,7 @@ from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.in_memory import as_image, with_labels
 from vbd_scan.layouts import labelled
 from vbd_scan.runtime import Device, choose_device
-from vbd_scan.scoring import NO_TRIGGER, Scorer, Scores, score_of
+from vbd_scan.scoring import NO_TRIGGER, Scorer, Scores, blank_pixels, score_of
 from vbd_scan.sources import Entry, Location, Skipped, Source
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.job import BATCH_BYTES, ScanJob
@@ -94,9 +94,7 @@ class Scanner:
         size = max(1, min(MAX_CHUNK_FILES, BATCH_BYTES // self._job.row_bytes()))
         views = self._scorer.views
         while True:
-            pixels = {
-                view: np.zeros((size, view.height, view.width, 3), np.uint8) for view in views
-            }
+            pixels = blank_pixels(views, size)
             names: list[str] = []
             numbers, errors = [], {}
             for row, (position, (given, label)) in enumerate(itertools.islice(rows, size)):

@@ -1,6 +1,6 @@
 """Stage 6: from pixels to each image's closest trigger and its margin over the threshold."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +60,10 @@ def views_read(manifest: Manifest, ignore: Collection[str]) -> tuple[View, ...]:
     return tuple(dict.fromkeys(views))
 
 
+def blank_pixels(views: Iterable[View], count: int) -> Pixels:
+    return {view: np.zeros((count, view.height, view.width, 3), np.uint8) for view in views}
+
+
 class Scorer:
     """A bundle's graphs, loaded on one device."""
 
@@ -92,8 +96,7 @@ class Scorer:
 
         # Load and try the detectors now, so that a bad bundle fails before the first verdict.
         self.views = views_read(manifest, ignore)
-        blank = {view: np.zeros((1, view.height, view.width, 3), np.uint8) for view in self.views}
-        self._score(blank, np.array([UNLABELLED]))
+        self._score(blank_pixels(self.views, 1), np.array([UNLABELLED]))
 
     def score(self, pixels: Pixels, labels: Labels) -> Scores:
         """Score a batch of any size. The result for an image does not depend on the others."""
@@ -138,7 +141,9 @@ class Scorer:
     def _detect(self, trigger: Trigger, pixels: Pixels, rows: NDArray[np.intp]) -> np.ndarray:
         """One trigger's own detector, on some of the images."""
         if trigger.reads == "pixels":
-            return self._run(trigger.detector, (), images=pixels[trigger.view][rows])
+            images = pixels[trigger.view]
+            some = images if len(rows) == len(images) else images[rows]
+            return self._run(trigger.detector, (), images=some)
         model = next(m for m in self._manifest.simple_models if m.id == trigger.simple_model)
         target = self._targets[self._column[trigger.id]]
         step = max(1, GRADIENT_BATCH[self._device] // (model.view.height * model.view.width))

@@ -57,43 +57,41 @@ class Station:
 
     def run(self, entries: Iterable[Entry | None], progress: Progress) -> None:
         for batch in self.scanner.batches(self._unjudged(entries)):
-            self._record(self._without_unfinished(batch) if self.watcher else batch)
+            self._record(self._news(batch, self.watcher) if self.watcher else batch)
             progress("Scanning", self.summary.verdicts.total(), 0)
         self.writer.write([])  # with no verdict at all, an older scan's must still go
         self.writer.sync()
         self.summary.complete = not self.watcher or self.watcher.caught_up
 
     def _unjudged(self, entries: Iterable[Entry | None]) -> Iterator[Item | None]:
-        earlier, watcher = self._earlier, self.watcher
+        watcher = self.watcher
+        # In a watched folder another file may come under a name that has a verdict, at any time.
+        # So a watch examines all that is there, and leaves out the verdicts that are no news.
+        earlier = None if watcher else self._earlier
         for entry in entries:
             if isinstance(entry, Skipped):
                 self.summary.skipped[entry.reason] += 1
-            elif entry is None or earlier is None or not self._was_judged(entry, earlier):
+            elif entry is None or earlier is None or not (outcome := earlier.claim(entry.path)):
                 yield entry
+            elif outcome == "poisoned":
+                self._move(entry, Verdict(entry.path, outcome))
             if watcher and entry and watcher.is_overdue():
                 return
 
-    def _was_judged(self, item: Item, earlier: Earlier) -> bool:
-        outcome = earlier.claim(item.path)
-        if outcome is None:
-            return False
-        # While a watch was down, another file may have come under a name that has a verdict.
-        if self.watcher and self.watcher.changed_since(
-            split_member(item.path)[0], self.writer.status.st_mtime
-        ):
-            return False
-        if outcome == "poisoned" and isinstance(item, Source):
-            self._move(item, Verdict(item.path, "poisoned"))
-        return True
-
-    def _without_unfinished(self, batch: Batch) -> Batch:
-        """Drop the errors of files that may still be arriving. They are scanned again."""
-        assert self.watcher
-        rows = [
-            row
-            for row, verdict in enumerate(batch.verdicts)
-            if verdict.verdict != "error" or not self.watcher.give_time(verdict.path)
-        ]
+    def _news(self, batch: Batch, watcher: "Watcher") -> Batch:
+        """Leave out what the output says already, and errors of files that may yet be finished."""
+        rows = []
+        for row, verdict in enumerate(batch.verdicts):
+            file = split_member(verdict.path)[0]
+            if (
+                self._earlier
+                and self._earlier.latest(verdict.path) == verdict.verdict
+                and not watcher.changed_since(file, self.writer.status.st_mtime)
+            ):
+                if verdict.verdict == "poisoned":
+                    self._move(batch.items[row], verdict)
+            elif verdict.verdict != "error" or not watcher.give_time(verdict.path):
+                rows.append(row)
         return replace(
             batch,
             items=[batch.items[row] for row in rows],
@@ -135,8 +133,8 @@ class Station:
         self.summary.overlays += 1
         return replace(verdict, overlay=overlay)
 
-    def _move(self, source: Source, verdict: Verdict) -> None:
-        if not self.quarantine:
+    def _move(self, source: Item, verdict: Verdict) -> None:
+        if not self.quarantine or not isinstance(source, Source):
             return
         if source.file is None:
             self.summary.in_archives += 1

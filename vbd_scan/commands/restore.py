@@ -6,8 +6,10 @@ from typing import Annotated
 
 import typer
 
-from vbd_scan.commands.console import ERROR, say
+from vbd_scan.commands.console import ERROR, say, warn
+from vbd_scan.describe import some
 from vbd_scan.outputs import quarantine
+from vbd_scan.summary import MOST_NAMED
 from vbd_scan.text import counted
 
 
@@ -27,5 +29,7 @@ def restore(
         if file.outcome == "failed":
             say(f"Cannot restore {file.origin}: {file.reason}.", "red")
     say(f"Restored {counted(outcomes.total() - outcomes['failed'], 'file')}.")
+    if strays := [str(path) for path in quarantine.strays(folder)]:
+        warn(f"Left in place, as the log does not name them: {some(strays, MOST_NAMED)}.")
     if outcomes["failed"]:
         raise typer.Exit(ERROR)

@@ -6,29 +6,17 @@ a kill the file is in one place or in both, and doing the move again finishes it
 
 import errno
 import filecmp
-import json
 import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.placing import draft, places, rename_new
+from vbd_scan.outputs.quarantine_log import LOG_NAME, Move, append, moves
 from vbd_scan.verdict import Verdict
-
-LOG_NAME = "vbd-quarantine.jsonl"
-
-
-@dataclass(frozen=True)
-class Move:
-    """One line of the log."""
-
-    origin: Path  # absolute
-    held: Path
-    link: str | None  # where the original pointed, if it was a link
 
 
 @dataclass(frozen=True)
@@ -44,12 +32,11 @@ class Quarantine:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
-        self._log = folder / LOG_NAME
-        self._log.touch()
+        (folder / LOG_NAME).touch()
         # Files still in both places: a kill stopped their moves.
         self._unfinished = {
             move.origin: move.held
-            for move in _read_log(folder)
+            for move in moves(folder)
             if os.path.lexists(move.origin) and os.path.lexists(move.held)
         }
 
@@ -62,28 +49,9 @@ class Quarantine:
             origin.unlink()
             return
         held = next(path for path in places(self.folder, relative) if not os.path.lexists(path))
-        self._append(
-            {
-                "from": str(origin),
-                "to": held.relative_to(self.folder).as_posix(),
-                "link": link,
-                "trigger": verdict.trigger,
-                "score": verdict.score,
-                "time": datetime.now(UTC).isoformat(timespec="seconds"),
-            }
-        )
+        append(self.folder, Move(origin, held, link), verdict)
         # A relative link would dangle in its new place.
         _move(origin, held, None if link is None else os.path.realpath(origin))
-
-    def _append(self, entry: dict[str, object]) -> None:
-        with self._log.open("a+b") as log:
-            torn = False
-            if log.tell():
-                log.seek(-1, os.SEEK_END)
-                torn = log.read(1) != b"\n"
-            log.write(b"\n" * torn + json.dumps(entry).encode() + b"\n")
-            log.flush()
-            os.fsync(log.fileno())
 
 
 def restore(folder: Path) -> Iterator[Restored]:
@@ -91,11 +59,14 @@ def restore(folder: Path) -> Iterator[Restored]:
     if not (folder / LOG_NAME).is_file():
         raise VbdError(f"{folder} has no {LOG_NAME}. Give the folder that --quarantine was given.")
     # A name in the quarantine is used again once it is free, so its last entry is the true one.
-    for move in {move.held: move for move in _read_log(folder)}.values():
-        if not os.path.lexists(move.held):
+    for move in {move.held: move for move in moves(folder)}.values():
+        is_link = os.path.islink(move.held)
+        if not is_link and not os.path.isfile(move.held):
             continue
         try:
-            if not os.path.lexists(move.origin):
+            if is_link != (move.link is not None):
+                yield Restored(move.origin, "failed", f"{move.held} is not what was put there")
+            elif not os.path.lexists(move.origin):
                 move.origin.parent.mkdir(parents=True, exist_ok=True)
                 _move(move.held, move.origin, move.link)
                 yield Restored(move.origin, "restored")
@@ -108,19 +79,11 @@ def restore(folder: Path) -> Iterator[Restored]:
             yield Restored(move.origin, "failed", error.strerror or str(error))
 
 
-def _read_log(folder: Path) -> Iterator[Move]:
-    """The moves that were begun. A torn line is passed over: its move never started."""
-    root = folder.resolve()
-    with (folder / LOG_NAME).open("rb") as log:
-        for line in log:
-            try:
-                entry = json.loads(line)
-                origin, held, link = Path(entry["from"]), folder / entry["to"], entry["link"]
-                inside = held.parent.resolve().is_relative_to(root) and held.name != ".."
-            except (ValueError, TypeError, KeyError, RecursionError):
-                continue
-            if inside and origin.is_absolute() and isinstance(link, str | None):
-                yield Move(origin, held, link)
+def strays(folder: Path) -> list[Path]:
+    """What `folder` holds that its log does not explain."""
+    known = {folder / LOG_NAME, *(move.held for move in moves(folder))}
+    found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path for path in found if path not in known)
 
 
 def _move(source: Path, target: Path, link: str | None) -> None:
@@ -140,8 +103,9 @@ def _move(source: Path, target: Path, link: str | None) -> None:
     _sync(target.parent)
     try:
         source.unlink()
-    except PermissionError:
-        target.unlink()  # the original stays, so hold no second copy of it
+    except OSError:
+        if os.path.lexists(source):
+            target.unlink()  # the original stays, so hold no second copy of it
         raise
 
 
@@ -150,7 +114,8 @@ def _is_copy(one: Path, other: Path) -> bool:
     if one.parent.samefile(other.parent) and one.name == other.name:
         return False
     if one.is_symlink() or other.is_symlink():
-        return one.is_symlink() and other.is_symlink() and one.resolve() == other.resolve()
+        same = os.path.realpath(one) == os.path.realpath(other)
+        return one.is_symlink() and other.is_symlink() and same
     filecmp.clear_cache()
     return filecmp.cmp(one, other, shallow=False)
 

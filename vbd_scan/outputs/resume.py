@@ -1,8 +1,7 @@
 """What an interrupted scan had already judged."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import IO, Literal
 
 import numpy as np
@@ -22,7 +21,8 @@ from vbd_scan.verdict import Verdict
 Outcome = Literal["clean", "poisoned", "error"]
 
 _KEY_BYTES = 16  # too many for anyone to craft a name that passes for one already judged
-_ENTRY = f"S{_KEY_BYTES + 1}"  # a path's key, then the first letter of its verdict
+_NUMBER_BYTES = 5
+_ENTRY = f"S{_KEY_BYTES + _NUMBER_BYTES + 1}"  # a path's key, its record's number, and c, p or e
 _OUTCOMES: dict[bytes, Outcome] = {b"c": "clean", b"p": "poisoned", b"e": "error"}
 _WAY_OUT = "Choose another --output, or leave out --resume to replace it."
 
@@ -37,23 +37,22 @@ def stamp_of(bundle_id: str, ignore: Collection[str], use_labels: bool) -> str:
 
 
 class Earlier:
-    """The paths in a verdict file, at 18 bytes each. `end` is where its last whole record ends."""
+    """The paths in a verdict file, at 23 bytes each. `end` is where its last whole record ends."""
 
     def __init__(
         self, file: IO[bytes], name: str, form: Format, stamp: str, each: Callable[[Verdict], None]
     ) -> None:
         self._form = form
         self.end = 0
-        self.counts: Counter[Outcome] = Counter()
         entries = bytearray()
         if _has_begun(file, name, form):
             self.end = len(CSV_HEADER) if form == "csv" else 0
             try:
-                for record in read_records(file, form):
+                for number, record in enumerate(read_records(file, form)):
                     _check_stamp(record.stamp, stamp, name)
                     verdict, self.end = record.verdict, record.end
-                    entries += _key(verdict.path) + verdict.verdict[0].encode()
-                    self.counts[verdict.verdict] += 1
+                    entries += _key(verdict.path) + number.to_bytes(_NUMBER_BYTES)
+                    entries += verdict.verdict[0].encode()
                     each(verdict)
             except DamagedRecordError as error:
                 raise VbdError(f"{name} cannot be resumed: {error}. {_WAY_OUT}") from error
@@ -63,15 +62,24 @@ class Earlier:
 
     def claim(self, path: str) -> Outcome | None:
         """The verdict that `path` has, if any. Each is given out once: archives repeat names."""
+        for index, outcome in self._outcomes(path):
+            if not self._claimed[index]:
+                self._claimed[index] = True
+                return outcome
+        return None
+
+    def latest(self, path: str) -> Outcome | None:
+        """The last verdict that `path` was given, if any."""
+        outcomes = [outcome for _, outcome in self._outcomes(path)]
+        return outcomes[-1] if outcomes else None
+
+    def _outcomes(self, path: str) -> Iterator[tuple[int, Outcome]]:
         key = _key(as_read(path, self._form))
         for index in range(int(self._entries.searchsorted(key)), len(self._entries)):
             entry = self._entries[index]
             if not entry.startswith(key):
-                break
-            if not self._claimed[index]:
-                self._claimed[index] = True
-                return _OUTCOMES[bytes(entry[_KEY_BYTES:])]
-        return None
+                return
+            yield index, _OUTCOMES[bytes(entry[-1:])]
 
 
 def _has_begun(file: IO[bytes], name: str, form: Format) -> bool:

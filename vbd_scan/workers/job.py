@@ -2,23 +2,25 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.decode import decode
+from vbd_scan.decode_messages import keep_trapped
 from vbd_scan.errors import ImageError
-from vbd_scan.scoring import NO_TRIGGER, Labels, Pixels, Scorer, Scores, views_read
+from vbd_scan.scoring import NO_TRIGGER, Labels, Pixels, Scorer, Scores, blank_pixels, views_read
 from vbd_scan.sources.entries import Content, Source
 from vbd_scan.workers.child import allow
 
-FILE_SECONDS = 30  # to read and decode one file; the largest image allowed takes about two
+FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
 SCORE_SECONDS = 300  # for one batch, which may meet hundreds of gradient detectors
 BATCH_BYTES = 8 << 20  # of decoded views that a worker holds at a time
+BATCH_IMAGES = 256  # small images then stay in the processor's cache until they are scored
+READ_BYTES = 256 << 10  # of files that are read before the first of them is decoded
 
 
 class Chunk(NamedTuple):
@@ -54,57 +56,96 @@ class ScanJob:
     file_seconds: int = FILE_SECONDS
 
     def start(self) -> Callable[[Chunk], Examined]:
-        return partial(self._examine, Scorer(self.bundle, self.ignore) if self.score else None)
+        keep_trapped()
+        return _Examiner(self).examine
 
     def row_bytes(self) -> int:
         """The size of one image's views."""
         views = views_read(self.bundle.manifest, self.ignore)
         return max(1, sum(3 * view.height * view.width for view in views))
 
-    def _examine(self, scorer: Scorer | None, chunk: Chunk) -> Examined:
+    def batch_size(self) -> int:
+        return max(1, min(BATCH_IMAGES, BATCH_BYTES // self.row_bytes()))
+
+
+class _Examiner:
+    def __init__(self, job: ScanJob) -> None:
+        manifest = job.bundle.manifest
+        self._seconds, self._step = job.file_seconds, job.batch_size()
+        self._scorer = Scorer(job.bundle, job.ignore) if job.score else None
+        self._views = views_read(manifest, job.ignore)
+        self._usual = (manifest.preprocess.height, manifest.preprocess.width, 3)
+        self._scales = any(view.anchor == "scaled" for view in self._views)
+        # Used for every batch: fresh pages would cost a fifth of a small image's decoding.
+        self._stacks = blank_pixels(self._views, self._step)
+
+    def examine(self, chunk: Chunk) -> Examined:
         began, count = time.perf_counter(), len(chunk.contents)
         enter(chunk.folder)
         found = Examined.blank(count)
-        if scorer is None:
-            found.pixels = self._load(chunk, range(count), found)
+        if self._scorer is None:
+            found.pixels = blank_pixels(self._views, count)
+            self._load(chunk.contents, 0, found.pixels, found)
         else:
-            step = max(1, BATCH_BYTES // self.row_bytes())
-            for start in range(0, count, step):
-                rows = slice(start, start + step)
-                pixels = self._load(chunk, range(count)[rows], found)
+            for start in range(0, count, self._step):
+                rows = slice(start, start + self._step)
+                contents = chunk.contents[rows]
+                pixels = {view: stack[: len(contents)] for view, stack in self._stacks.items()}
+                self._load(contents, start, pixels, found)
                 allow(SCORE_SECONDS)
-                scores = scorer.score(pixels, chunk.labels[rows])
+                scores = self._scorer.score(pixels, chunk.labels[rows])
                 found.scores.margin[rows] = scores.margin
                 found.scores.trigger[rows] = scores.trigger
         found.seconds = time.perf_counter() - began
         return found
 
-    def _load(self, chunk: Chunk, rows: range, found: Examined) -> Pixels:
-        manifest = self.bundle.manifest
-        views = views_read(manifest, self.ignore)
-        pixels = {
-            view: np.zeros((len(rows), view.height, view.width, 3), np.uint8) for view in views
-        }
+    def _load(
+        self, contents: Sequence[Content], first: int, pixels: Pixels, found: Examined
+    ) -> None:
+        """Fill `pixels` with the images whose rows in `found` start at `first`."""
         stacks = list(pixels.items())
-        usual = (manifest.preprocess.height, manifest.preprocess.width, 3)
-        scales = any(view.anchor == "scaled" for view in views)
-        for slot, row in enumerate(rows):
-            allow(self.file_seconds)
-            data = None
+        for slot, data in enumerate(self._read(contents)):
+            if isinstance(data, str):
+                found.errors[first + slot] = data
+                found.unread.append(first + slot)
+                continue
             try:
-                data = Source("", "", chunk.contents[row]).read()
                 image, multi_frame, _ = decode(data)
                 for view, stack in stacks:
                     stack[slot] = view.of(image)
-            except ImageError as error:
-                found.errors[row] = str(error)
-                found.unread += [row] if data is None else []
-            except Exception as error:  # whatever one file provokes, it costs only that file
-                found.errors[row] = f"the decoder failed ({type(error).__name__}: {error})"
+            except Exception as error:
+                found.errors[first + slot] = _reason(error)
             else:
-                found.resized += scales and image.shape != usual
+                found.resized += self._scales and image.shape != self._usual
                 found.multi_frame += multi_frame
-        return pixels
+
+    def _read(self, contents: Sequence[Content]) -> Iterator[bytes | str]:
+        """Each file's bytes, or why there are none.
+
+        Files are read some at a time. Going from the kernel to the decoder and back for each one
+        empties the processor's caches, and costs a small image a tenth more.
+        """
+        run: list[bytes | str] = []
+        size = 0
+        for content in contents:
+            if not run:
+                allow(self._seconds)
+            try:
+                run.append(Source("", "", content).read())
+            except Exception as error:
+                run.append(_reason(error))
+            size += len(run[-1])
+            if size >= READ_BYTES:
+                yield from run
+                run, size = [], 0
+        yield from run
+
+
+def _reason(error: Exception) -> str:
+    """Whatever one file provokes, it costs only that file."""
+    if isinstance(error, ImageError):
+        return str(error)
+    return f"the decoder failed ({type(error).__name__}: {error})"
 
 
 def enter(folder: str) -> None:

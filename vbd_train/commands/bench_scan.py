@@ -4,14 +4,19 @@ import contextlib
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from vbd_scan.commands.console import say, stdout
+from vbd_scan.commands.console import say, show
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.text import counted
 
+if TYPE_CHECKING:
+    from vbd_train.lab.speed.tasks import TaskCost
+    from vbd_train.lab.speed.timing import Timing
+
+LOCAL = "local"
 BASELINE_IMAGES = 5000  # it is slow, and its rate is steady by then
 
 
@@ -34,7 +39,12 @@ def bench_scan(
         ),
     ] = BASELINE_IMAGES,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Also time a scan on this Dask cluster.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Also time a scan on this Dask cluster, and the cost of a task. With `local`, "
+            "a scheduler and as many one-thread workers as `--workers` start on 127.0.0.1.",
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
 ) -> None:
@@ -47,13 +57,17 @@ def bench_scan(
     from vbd_scan.layouts import labelled
     from vbd_scan.sources import Source
     from vbd_scan.workers.pool import default_workers
+    from vbd_scan.workers.stream import MAX_CHUNK_FILES
     from vbd_train.lab.speed.limit import BareJob
-    from vbd_train.lab.speed.timing import time_job, time_scan
+    from vbd_train.lab.speed.loopback import loopback
+    from vbd_train.lab.speed.timing import chunk_of, time_job, time_scan
 
     loaded, workers = read_bundle(bundle), workers or default_workers()
     classes = () if no_labels else loaded.manifest.classes
     if baseline_images:
         from vbd_train.lab.speed.baseline import BaselineJob
+    if scheduler:
+        from vbd_train.lab.speed.tasks import time_tasks
     sources = [entry for entry in labelled([dataset], classes) if isinstance(entry, Source)]
     if not sources:
         raise VbdError(f"There are no images in {dataset}. Give a folder of some thousands.")
@@ -66,25 +80,52 @@ def bench_scan(
     scan = ["--bundle", str(bundle), "--workers", str(workers), *["--no-labels"] * no_labels]
     timings = {
         "limit": time_job(BareJob(), sources, classes, workers),
-        "scanner": time_scan([*scan, "--device", device, "--", dataset]),
+        "scanner": time_scan([*scan, "--device", device, "--", dataset], workers),
     }
+    task = None
     if scheduler:
-        timings["cluster"] = time_scan([*scan, "--scheduler", scheduler, "--", dataset])
+        with contextlib.ExitStack() as stack:
+            if scheduler == LOCAL:
+                scheduler = stack.enter_context(loopback(workers)).address
+            timings["cluster"] = time_scan([*scan, "--scheduler", scheduler, "--", dataset], 0)
+            task = time_tasks(scheduler, chunk_of(sources[:MAX_CHUNK_FILES], classes))
     if baseline_images:
         sample = sources[:: max(1, len(sources) // baseline_images)]
         timings["baseline"] = time_job(BaselineJob(loaded), sample, classes, workers)
 
     if as_json:
-        typer.echo(json.dumps({name: asdict(timing) for name, timing in timings.items()}))
-        return
-    stdout.print(f"{'':9}{'images':>10}{'images/s':>10}{'first verdict':>15}{'peak memory':>13}")
+        figures = {name: asdict(timing) for name, timing in timings.items()}
+        typer.echo(json.dumps(figures | ({"task": asdict(task)} if task else {})))
+    else:
+        _print(timings, task)
+
+
+def _print(timings: dict[str, "Timing"], task: "TaskCost | None") -> None:
+    def row(name: str, *cells: str) -> None:
+        show(f"{name:8}{''.join(f'{cell:>12}' for cell in cells)}".rstrip())
+
+    def scaled(value: float | None, factor: float, form: str) -> str:
+        return "" if value is None else form.format(value * factor)
+
+    row("", "images", "images/s", "CPU/image", "in client", "1st verdict", "memory")
     for name, t in timings.items():
-        first = "" if t.first_seconds is None else f"{t.first_seconds:.2f} s"
-        peak = "" if t.peak_bytes is None else f"{t.peak_bytes / 1e6:.0f} MB"
-        stdout.print(f"{name:9}{t.images:>10,}{t.rate:>10,.0f}{first:>15}{peak:>13}".rstrip())
+        row(
+            name,
+            f"{t.images:,}",
+            f"{t.rate:,.0f}",
+            scaled(None if name == "cluster" else t.cpu_seconds, 1e6, "{:,.0f} µs"),
+            scaled(t.client_seconds, 1e6, "{:,.0f} µs"),
+            scaled(t.first_seconds, 1, "{:.2f} s"),
+            scaled(t.peak_bytes, 1e-6, "{:,.0f} MB"),
+        )
     rate = timings["scanner"].rate
-    stdout.print(f"The scanner runs at {rate / timings['limit'].rate:.0%} of the limit.")
-    if baseline_images:
-        stdout.print(f"It runs at {rate / timings['baseline'].rate:.1f} times the baseline.")
-    if scheduler:
-        stdout.print(f"The cluster runs at {timings['cluster'].rate / rate:.0%} of the scanner.")
+    show(f"The scanner runs at {rate / timings['limit'].rate:.0%} of the limit.")
+    if "baseline" in timings:
+        show(f"It runs at {rate / timings['baseline'].rate:.1f} times the baseline.")
+    if task:
+        show(f"The cluster runs at {timings['cluster'].rate / rate:.0%} of the scanner.")
+        show(
+            f"A task of {task.task_bytes / 1e3:,.0f} kB costs the client "
+            f"{task.client_seconds * 1e3:.1f} ms and the scheduler "
+            f"{task.scheduler_seconds * 1e3:.1f} ms; idle ones run at {task.rate:,.0f} a second."
+        )

@@ -70,11 +70,11 @@ def test_a_file_cut_at_any_byte_gives_exactly_its_whole_records(form):
     data = file_of(found, form)
     ends = [len(file_of(found[: count + 1], form)) for count in range(len(found))]
     for cut in range(len(data) + 1):
-        earlier, _ = resumed(data[:cut], form)
+        earlier, read = resumed(data[:cut], form)
         expected = [v.verdict if end <= cut else None for v, end in zip(found, ends, strict=True)]
         assert [earlier.claim(v.path) for v in found] == expected
         assert earlier.end in (0, len(file_of([], form)), *ends)
-        assert data[: earlier.end] == file_of(found[: earlier.counts.total()], form)[:cut] or (
+        assert data[: earlier.end] == file_of(found[: len(read)], form)[:cut] or (
             earlier.end == 0 and cut < len(CSV_HEADER)
         )
 
@@ -82,6 +82,12 @@ def test_a_file_cut_at_any_byte_gives_exactly_its_whole_records(form):
 def test_a_name_that_an_archive_repeats_is_claimed_once_for_each_verdict():
     earlier, _ = resumed(file_of([Verdict("a.tar!/1.png", "clean", 0.0)] * 2, "jsonl"), "jsonl")
     assert [earlier.claim("a.tar!/1.png") for _ in range(3)] == ["clean", "clean", None]
+
+
+def test_the_latest_verdict_of_a_path_is_the_last_in_the_file():
+    found = [Verdict("a.png", verdict) for verdict in ("error", "poisoned", "clean")] * 100
+    earlier, _ = resumed(file_of(found, "jsonl"), "jsonl")
+    assert (earlier.latest("a.png"), earlier.latest("b.png")) == ("clean", None)
 
 
 GOOD = file_of([Verdict("a.png", "clean", 0.0)], "jsonl")
@@ -121,7 +127,8 @@ def test_a_mangled_file_is_read_or_refused_in_words(form, found, at, noise):
     at %= len(data)
     with contextlib.suppress(VbdError):
         earlier, read = resumed(data[:at] + noise + data[at + 1 :], form)
-        assert earlier.counts.total() == len(read)
+        assert len(read) <= len(found) + 1 and earlier.end <= len(data) + len(noise)
+        assert [earlier.claim(v.path) for v in read] == [v.verdict for v in read]
 
 
 @pytest.mark.parametrize("form", FORMS)

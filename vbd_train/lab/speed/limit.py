@@ -15,6 +15,13 @@ class BareJob:
         return _decode_all
 
 
+class IdleJob:
+    """It does nothing with a chunk, so that only the cost of sending one is left."""
+
+    def start(self) -> Callable[[Chunk], int]:
+        return len
+
+
 def _decode_all(chunk: Chunk) -> int:
     for content in chunk.contents:
         try:
