@@ -83,6 +83,10 @@ def peak_of(low: float, high: float) -> int:
 def _with_opencv(data: bytes, kind: str) -> Image:
     try:
         image, said = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), _OPENCV_FLAGS)
+        if said and kind == "JPEG":
+            # libjpeg voices only its first complaint, so a quirk in the header would hide damage.
+            bare = np.frombuffer(headers.bare_jpeg(data), np.uint8)
+            _, said = overheard(cv2.imdecode, bare, _OPENCV_FLAGS)
     except cv2.error as error:
         raise ImageError(f"{kind} cannot be decoded: {error.err}") from None
     if said and (damage := _JPEG_DAMAGE.search(said)):

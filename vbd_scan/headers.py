@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -117,12 +118,12 @@ _JPEG_MARKER = re.compile(rb"\xff[^\0\xff\x01\xd0-\xd8]")  # one that has a leng
 _JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _JPEG_SEGMENT = struct.Struct(">BBH")
 _JPEG_FRAME = struct.Struct(">4xBHH")
-_START_OF_SCAN, _QUANTISATION, _APP2, _BASELINE = 0xDA, 0xDB, 0xE2, 0xC0
+_START_OF_SCAN, _QUANTISATION, _APP0, _APP2, _BASELINE = 0xDA, 0xDB, 0xE0, 0xE2, 0xC0
 # ITU-T T.81 table K.1, which libjpeg scales by its quality setting, in ascending order.
 _LUMINANCE_STEPS = (
-    "10 11 12 12 13 14 14 14 16 16 16 17 17 18 19 22 22 24 24 24 26 29 35 37 40 40 49 51 51 55 55 "
-    "56 56 57 58 60 61 62 64 64 68 69 72 77 78 80 81 87 87 92 92 95 98 99 100 101 103 103 104 109 "
-    "112 113 120 121"
+    "10 11 12 12 13 14 14 14 16 16 16 17 18 19 22 22 24 24 24 26 29 35 37 40 40 49 51 51 55 55 "
+    "56 56 57 58 60 61 62 64 64 68 69 72 77 78 80 81 87 87 92 92 95 98 99 100 101 103 103 103 104 "
+    "109 112 113 120 121"
 )
 
 
@@ -130,16 +131,9 @@ def check_jpeg(data: bytes) -> tuple[int, bool]:
     """The quality (1 to 100) of a whole JPEG of allowed size, and whether it holds more frames."""
     at, frame, table, more = 2, 0, b"", False
     try:
-        for _ in range(MAX_SEGMENTS):
-            lead, marker, length = _JPEG_SEGMENT.unpack_from(data, at)
-            if lead != 0xFF or marker == 0xFF or marker < 2 or 0xD0 <= marker <= 0xD8:
-                found = _JPEG_MARKER.search(data, at)  # decoders step over padding, too
-                at = found.start() if found else len(data)
-                continue
-            if marker == _START_OF_SCAN:
-                break
+        for marker, at, end in _jpeg_header(data):
             if marker == _QUANTISATION:
-                table = table or data[at + 4 : at + 133][: max(length - 2, 0)]
+                table = table or data[at + 4 : min(at + 133, end)]
             elif marker in _JPEG_FRAMES:
                 bits, height, width = _JPEG_FRAME.unpack_from(data, at)
                 if bits != 8:
@@ -150,9 +144,6 @@ def check_jpeg(data: bytes) -> tuple[int, bool]:
                 frame = marker
             elif marker == _APP2:
                 more |= data.startswith(b"MPF\0", at + 4)
-            at += length + 2
-        else:
-            raise ImageError(f"damaged JPEG: it is past the limit of {MAX_SEGMENTS:,} segments")
     except struct.error:
         raise ImageError("truncated JPEG") from None
     if not frame:
@@ -162,6 +153,29 @@ def check_jpeg(data: bytes) -> tuple[int, bool]:
     if frame != _BASELINE and data.count(b"\xff\xda", at) > MAX_JPEG_SCANS:
         raise ImageError(f"JPEG is past the limit of {MAX_JPEG_SCANS:,} scans")
     return _quality(table), more
+
+
+def bare_jpeg(data: bytes) -> bytes:
+    """A JPEG that `check_jpeg` passed, without the padding and metadata in its header."""
+    *segments, (_, scan, _) = _jpeg_header(data)
+    kept = (data[at:end] for marker, at, end in segments if marker < _APP0)
+    return b"".join([data[:2], *kept, data[scan:]])
+
+
+def _jpeg_header(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """The marker, start and end of each segment, up to that of the first scan."""
+    at = 2
+    for _ in range(MAX_SEGMENTS):
+        lead, marker, length = _JPEG_SEGMENT.unpack_from(data, at)
+        if lead != 0xFF or marker == 0xFF or marker < 2 or 0xD0 <= marker <= 0xD8:
+            found = _JPEG_MARKER.search(data, at)  # decoders step over padding, too
+            at = found.start() if found else len(data)
+            continue
+        yield marker, at, at + length + 2
+        if marker == _START_OF_SCAN:
+            return
+        at += length + 2
+    raise ImageError(f"damaged JPEG: it is past the limit of {MAX_SEGMENTS:,} segments")
 
 
 @lru_cache(maxsize=256)

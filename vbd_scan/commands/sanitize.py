@@ -65,6 +65,7 @@ def sanitize(
             out,
             relabel=relabel,
             ignore=ignore or (),
+            exclude=[bundle],  # its pictures of triggers are no part of the dataset
             options=LayoutOptions(layout, path_column, label_column),
             device=device,
             workers=workers,
@@ -76,7 +77,7 @@ def sanitize(
     for change in errors[:_ERRORS_SHOWN]:
         warn(f"Left out {change.path}: {change.reason}")
     relabelled = sum(change.action == "relabelled" for change in result.changes)
-    dropped = len(result.changes) - len(errors) - relabelled
+    dropped = sum(change.verdict == "poisoned" for change in result.changes) - relabelled
     say(f"Copied {counted(result.clean, 'clean image')} to {out}.")
     if relabel:
         say(f"Relabelled {counted(relabelled, 'poisoned image')}.")

@@ -13,7 +13,7 @@ from vbd_scan.layouts.options import AUTO, LayoutOptions
 from vbd_scan.layouts.stream import split_member
 from vbd_scan.layouts.tables import TableError, named_like_table, read_table
 from vbd_scan.progress import Progress, silent
-from vbd_scan.sources.archives import ARRAYS, archive_stem
+from vbd_scan.sources.archives import ARRAYS, archive_stem, unread_store
 from vbd_scan.sources.entries import INSIDE, Skipped, Source, Unreadable, safe_relative
 from vbd_scan.sources.folders import Location, Walker
 from vbd_scan.sources.spool import Spool
@@ -21,6 +21,7 @@ from vbd_scan.sources.spool import Spool
 _TRAIN = frozenset({"train", "training", "trainset"})
 _HELD_OUT = frozenset({"val", "valid", "validation", "dev", "eval", "test", "testing", "testset"})
 _SYSTEM_FOLDERS = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
+_WHERE_PATHS_START = "Its paths must start from its own folder, and cannot lead into an archive."
 _PROGRESS_EVERY = 2000  # files
 
 
@@ -98,6 +99,7 @@ class _Survey:
         self.members: dict[str, Source] = {}  # by place
         self.arrays: set[str] = set()  # `relative` of each .npz file
         self.table_error: TableError | None = None
+        self.unread_store: str | None = None
 
     def exists(self, place: str) -> bool:
         return place in self.members or os.path.isfile(place)
@@ -121,6 +123,9 @@ class _Survey:
                 self.tables.append(entry.source)
             elif entry.source and entry.source.containers and shards.is_class_file(entry.path):
                 stated[shards.sample_key(entry.path)] = shards.read_class(entry.source)
+            else:
+                self.unread_store = self.unread_store or unread_store(entry)
+        self.notes += [self.unread_store] if self.unread_store else []
         if stated:
             images = [
                 s._replace(label=stated.get(shards.sample_key(s.path), s.label)) for s in images
@@ -191,7 +196,7 @@ class _Survey:
         else:
             divided = [f for f in train if len(f.folders()) > 1 or self._tables_at(f)]
             wrapped = [f for f in train if only_splits and f.folders()]
-            if not only_splits and not divided:
+            if not only_splits and (not divided or _divided_unalike(folders.values())):
                 return None  # a class that is named "train" or "test"
             if len(train) != 1 or not (divided or wrapped) or not held_out:
                 if all(folder.images[0].label for folder in folders.values()):
@@ -226,8 +231,7 @@ class _Survey:
                 labels = {place: row.label for row, place in manifest.rows() if place and row.label}
                 if not labels:
                     raise TableError(
-                        f"{source.path} names no labelled file that exists. "
-                        "Its paths must start from the folder that it is in."
+                        f"{source.path} names no labelled file that exists. {_WHERE_PATHS_START}"
                     )
             except TableError as error:
                 self.table_error = self.table_error or error
@@ -280,10 +284,7 @@ class _Survey:
         found = [(row, place) for row, place in rows if place]
         if not found:
             example = f", such as {rows[0][0].path}" if rows else ""
-            raise VbdError(
-                f"{table.path} names no file that exists{example}. "
-                "Its paths must start from the folder that it is in."
-            )
+            raise VbdError(f"{table.path} names no file that exists{example}. {_WHERE_PATHS_START}")
         base = len(manifest.base) + 1
         splits = [
             row.split or (place or "")[base:].partition("/")[0].lower() for row, place in rows
@@ -319,8 +320,12 @@ class _Survey:
         if self.table_error and (len(folders) < 2 or self.options.names_columns):
             raise self.table_error
         if not level.images:
+            advice = self.unread_store or "Give a folder with a folder for each class."
+            raise VbdError(f"{level.shown} holds no images. {advice}")
+        if len(folders) < 2 and self.tables:
             raise VbdError(
-                f"{level.shown} holds no images. Give a folder with a folder for each class."
+                f"{level.shown} has no class folders, or only one. If a manifest gives its "
+                f"labels, pass that file: {_some(table.path for table in self.tables)}."
             )
         if not folders:
             raise VbdError(
@@ -354,6 +359,13 @@ class _Survey:
         return Layout(
             name, tuple(sources), classes, tuple(sorted(unreadable)), tuple(self.notes), self.spool
         )
+
+
+def _divided_unalike(folders: Iterable[_Level]) -> bool:
+    """Whether each holds several folders, all of other names. Splits would share their classes."""
+    inner = [list(folder.folders()) for folder in folders]
+    names = [name for some in inner for name in some]
+    return min(map(len, inner)) > 1 and len(set(names)) == len(names)
 
 
 def _is_hidden(folder: str) -> bool:

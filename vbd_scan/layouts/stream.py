@@ -13,7 +13,7 @@ from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
 from vbd_scan.layouts.options import AUTO, LayoutOptions
 from vbd_scan.layouts.tables import TableError, named_like_table, read_table
-from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES
+from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
 from vbd_scan.sources.entries import (
     INSIDE,
     NOT_AN_IMAGE,
@@ -32,6 +32,10 @@ _TABLE_SEARCH_NAMES = 200_000  # names read in search of one: about 0.1 s before
 _MAX_TABLES = 16  # in one folder or archive; more are annotations, one for each image
 _SHORT_ARCHIVE_BYTES = 4 << 20  # listed in about 0.1 s
 _MAX_NOTES = 20
+_OVERRULED = (
+    "A manifest and the class folders disagree, and the manifest's labels are used. "
+    "Pass --layout folders if training reads the folders."
+)
 _DISPUTED = -1  # rows give a file two classes, so it is checked as if it had none
 
 
@@ -59,19 +63,22 @@ def labelled(
 
     walker = Walker(classes, exclude, spool)
     labeller = _Labeller(walker, classes, options, tell)
+    warned = None
     for location in paths:
         path, member = split_member(os.fspath(location))
         if not under and named_like_table(path) and os.path.isfile(path):
             entries = labeller.listed(path)
-        elif member and not named_like_table(member):
-            inside = path + INSIDE + member
-            whole = labeller.found(path, under)
-            entries = (e for e in whole if e.path == path or f"{e.path}/".startswith(inside + "/"))
+        elif member:
+            entries = labeller.part(path, member, under)
         else:
-            entries = labeller.found(path, under, path + INSIDE + member if member else None)
+            entries = labeller.found(path, under)
         for entry in entries:
-            if spool or not isinstance(entry, Skipped) or entry.reason != ARRAYS:
-                yield entry
+            if isinstance(entry, Skipped):
+                if entry.reason == ARRAYS and not spool:
+                    continue
+                if not warned and (warned := unread_store(entry)):
+                    note(warned)
+            yield entry
 
 
 def split_member(path: str) -> tuple[str, str]:
@@ -120,6 +127,17 @@ class _Labeller:
                     yield from self._named(manifest, place, row.label)
         except TableError as error:
             yield Unreadable(path, str(error))
+
+    def part(self, archive: str, member: str, under: Location | None) -> Iterator[Entry]:
+        """What lies at or below one place in an archive. A manifest stands for the whole."""
+        place, whole, exists = archive + INSIDE + member, named_like_table(member), False
+        for entry in self.found(archive, under, place if whole else None):
+            inside = entry.path == place or entry.path.startswith((f"{place}/", place + INSIDE))
+            exists |= inside
+            if inside or whole or place.startswith(entry.path + INSIDE):
+                yield entry
+        if not exists:
+            yield Unreadable(place, "no such member in the archive")
 
     def found(
         self, path: str, under: Location | None, chosen: str | None = None
@@ -172,7 +190,10 @@ class _Labeller:
             number = self._other.get(place)
         if number is None:
             return source
-        return source._replace(label=None if number == _DISPUTED else self._classes[number])
+        label = None if number == _DISPUTED else self._classes[number]
+        if source.label not in (None, label):
+            self._note(_OVERRULED)
+        return source._replace(label=label)
 
     def _search(self, source: Source, top: str | None, in_sample: bool, chosen: str | None) -> None:
         """Read the manifests that may speak of the folder that `source` is the first file of."""
@@ -184,7 +205,7 @@ class _Labeller:
                 folder = os.path.join(top, *parts[:depth])
                 for usual in (True, False) if unlabelled else (True,):
                     if self._first_time(folder, usual):
-                        self._index(_tables_in(folder, usual), os.path.isfile, usual)
+                        self._index(_tables_in(folder, usual, self._options), os.path.isfile, usual)
         # An archive's manifest may be its last member, which takes a pass of its own to find.
         # Where folders already give labels, the pass is made only if it is short.
         if source.containers and not in_sample:
@@ -211,9 +232,8 @@ class _Labeller:
                 tables += [entry.source] if wanted else []
         exists: Exists = names.__contains__
         for usual in (True, False):
-            self._index(
-                [t for t in tables if bool(chosen or _is_usual(t.path)) == usual], exists, usual
-            )
+            same = [t for t in tables if bool(chosen or _is_usual(t.path, self._options)) == usual]
+            self._index(same, exists, usual)
 
     def _index(self, tables: list[Source], exists: Exists, usual: bool) -> None:
         ledger = self._usual if usual else self._other
@@ -236,7 +256,7 @@ class _Labeller:
     def _elsewhere(self, folder: str) -> Iterator[Entry]:
         """Files outside `folder` that its manifest names: training would read them."""
         inside = posixpath.join(place_of(folder), "")
-        for source in _tables_in(folder, True):
+        for source in _tables_in(folder, True, self._options):
             with suppress(TableError):
                 manifest = locate(read_table(source, self._options), os.path.isfile)
                 above = not f"{manifest.base}/".startswith(inside)
@@ -254,11 +274,12 @@ class _Labeller:
             yield source if is_other else entry  # the manifest says that it is an image
 
 
-def _is_usual(path: str) -> bool:
-    return os.path.basename(path).rpartition(".")[0].lower() in USUAL_STEMS
+def _is_usual(path: str, options: LayoutOptions) -> bool:
+    """Whether a table is meant as the labels: by its name, or because columns were asked for."""
+    return options.names_columns or os.path.basename(path).rpartition(".")[0].lower() in USUAL_STEMS
 
 
-def _tables_in(folder: str, usual: bool) -> list[Source]:
+def _tables_in(folder: str, usual: bool, options: LayoutOptions) -> list[Source]:
     """The tables in one folder that have a usual name, or those that have another."""
     names = set()
     with suppress(OSError), os.scandir(folder) as listing:  # the walk reports the error
@@ -268,6 +289,8 @@ def _tables_in(folder: str, usual: bool) -> list[Source]:
                 break
             if item.name[-1] in "vVlLnN" and named_like_table(item.name):  # most end otherwise
                 names.add(item.name)
-    paths = (os.path.join(folder, name) for name in sorted(names) if _is_usual(name) == usual)
+    paths = (
+        os.path.join(folder, name) for name in sorted(names) if _is_usual(name, options) == usual
+    )
     tables = itertools.islice(filter(os.path.isfile, paths), _MAX_TABLES)
     return [Source(path, os.path.basename(path), path) for path in tables]

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Literal
 
 from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.describe import some
 from vbd_scan.errors import VbdError
 from vbd_scan.layouts import LayoutOptions, labelled
 from vbd_scan.layouts.options import AUTO
 from vbd_scan.layouts.stream import split_member
 from vbd_scan.layouts.tables import named_like_table
 from vbd_scan.progress import Progress, silent
-from vbd_scan.sanitize.edits import Contents, edit
+from vbd_scan.sanitize.edits import CHANGES_STEM, Contents, edit
 from vbd_scan.sanitize.names import Names
 from vbd_scan.sanitize.packing import Packer
 from vbd_scan.sanitize.relabel import Relabeller
@@ -28,7 +29,6 @@ from vbd_scan.verdict import Verdict
 
 __all__ = ["Change", "Sanitized", "sanitize"]
 
-CHANGES_FILE = "vbd-left-out.jsonl"
 _PROGRESS_EVERY = 64  # images
 
 
@@ -63,19 +63,23 @@ def sanitize(
     *,
     relabel: bool = False,
     ignore: Collection[str] = (),
+    exclude: Collection[Path] = (),
     options: LayoutOptions = AUTO,
     device: str = "auto",
     workers: int | None = None,
     progress: Progress = silent,
 ) -> Sanitized:
-    """Scan every image of `dataset`, in all its splits, and copy the clean ones to `out`."""
+    """Scan every image of `dataset`, in all its splits, and copy the clean ones to `out`.
+
+    Places in `exclude` are neither scanned nor copied.
+    """
     if not os.path.exists(split_member(os.fspath(dataset))[0]):
         raise VbdError(f"{dataset} does not exist. Give a dataset's folder, manifest or archive.")
     notes: list[str] = []
     spool = Spool()
     scanner = Scanner(bundle, device=device, workers=workers, ignore=ignore)
     with closing(scanner), new_folder(out, dataset) as stage:
-        contents, unreadable = _listed(dataset, bundle, options, spool, notes, progress)
+        contents, unreadable = _listed(dataset, bundle, exclude, options, spool, notes, progress)
         unfit = {u.path: (None, Verdict(u.path, "error", reason=u.reason)) for u in unreadable}
         flagged = _not_clean(scanner, contents.images, progress)
         verdicts: dict[str, tuple[Source | None, Verdict]] = {**flagged, **unfit}
@@ -96,21 +100,30 @@ def sanitize(
         edited = edit(contents, verdicts, new_labels, options, names)
         Packer(contents, edited).write(stage, progress)
         _copy_folders(dataset, stage)
+        for source in edited.companions:
+            reason = "another image of its sample was left out"
+            verdicts[source.path] = source, Verdict(source.path, "clean", reason=reason)
         changes = tuple(
             _change(source, verdict, edited.relabelled.get(path))
             for path, (source, verdict) in verdicts.items()
         )
-        name = names.free(CHANGES_FILE)
+        name = names.free(f"{CHANGES_STEM}.jsonl")
         with (stage / name).open("x", encoding="ascii") as file:
             file.writelines(json.dumps(asdict(change)) + "\n" for change in changes)
     images = {source.path for source in contents.images}
     others = sum(source.path not in images for source in edited.files)
-    return Sanitized(clean, changes, others, out / name, tuple(notes))
+    if edited.stale:
+        notes.append(
+            f"Copied unedited, and still naming images that went: {some(edited.stale, 3)}. "
+            "Mend what your loader reads."
+        )
+    return Sanitized(clean - len(edited.companions), changes, others, out / name, tuple(notes))
 
 
 def _listed(
     dataset: Path,
     bundle: Bundle,
+    exclude: Collection[Path],
     options: LayoutOptions,
     spool: Spool,
     notes: list[str],
@@ -121,9 +134,10 @@ def _listed(
         path = os.fspath(dataset)
     contents, unreadable = Contents(), []
     classes = bundle.manifest.classes
-    for count, entry in enumerate(
-        labelled([path], classes, options=options, note=notes.append, spool=spool)
-    ):
+    walk = labelled(
+        [path], classes, exclude=exclude, options=options, note=notes.append, spool=spool
+    )
+    for count, entry in enumerate(walk):
         if not count % _PROGRESS_EVERY:
             progress("Listing files", count, 0)
         if isinstance(entry, Source):

@@ -4,15 +4,21 @@ import os
 import posixpath
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
+from vbd_scan.errors import ImageError
 from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import Manifest, locate, place_of
 from vbd_scan.layouts.options import LayoutOptions
 from vbd_scan.layouts.tables import TableError, named_like_table, read_table
 from vbd_scan.sanitize.names import Names
+from vbd_scan.sources.archives import TABLE_SUFFIXES
 from vbd_scan.sources.entries import INSIDE, Source
 
+CHANGES_STEM = "vbd-left-out"
+_LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE_SUFFIXES)
+_BETWEEN_NAMES = re.compile(rb"""[\s"',;/\\]+""")
 _OUTSIDE = re.compile(r"\A(?:__/)+")  # what `..` becomes in a relative path
 
 
@@ -33,6 +39,8 @@ class Edited:
     files: list[Source]
     relabelled: dict[str, Source]  # by `path`; a new class that could not be written is absent
     touched: set[str]  # `path` of every file that is not copied as it is
+    companions: list[Source]  # fit images that went with their WebDataset sample
+    stale: list[str]  # lists and annotations that were not understood, and name images that went
 
 
 def edit(
@@ -67,6 +75,15 @@ def edit(
 
     # A WebDataset sample goes as a whole, or loaders would meet a label with no image.
     gone = {shards.sample_key(path) for path in touched - relabelled.keys() if INSIDE in path}
+    companions = []
+    for place, source in list(files.items()):
+        key = shards.sample_key(source.path)
+        if key in gone and key in class_files:
+            del files[place]
+            relabelled.pop(source.path, None)
+            companions += [] if source.path in touched else [source]
+        else:
+            gone.discard(key)  # names such as cat.1.png and cat.2.png make no sample
     new_class = {shards.sample_key(path): new.label for path, new in relabelled.items()}
     for source in contents.others:
         key = shards.sample_key(source.path)
@@ -80,7 +97,26 @@ def edit(
         if changes := _row_changes(manifest, places, files):
             files[place_of(table.path)] = table._replace(content=manifest.table.edited(changes))
             touched.add(table.path)
-    return Edited([files[place] for place in _in_order(contents, files)], relabelled, touched)
+    understood = {manifest.table.source.path for manifest in manifests}
+    unedited = [
+        s for s in contents.others if s.path not in understood and place_of(s.path) in files
+    ]
+    ordered = [files[place] for place in _in_order(contents, files)]
+    return Edited(ordered, relabelled, touched, companions, _naming(unedited, touched - understood))
+
+
+def _naming(files: list[Source], paths: set[str]) -> list[str]:
+    """The text files that hold the file name of one of `paths`."""
+    names = {os.fsencode(os.path.basename(path)) for path in paths if "." in os.path.basename(path)}
+    found = []
+    for source in files:
+        if names and source.path.lower().endswith(_LISTS) and CHANGES_STEM not in source.relative:
+            with suppress(ImageError, OSError):
+                if any(
+                    names.intersection(_BETWEEN_NAMES.split(block)) for block in source.blocks()
+                ):
+                    found.append(source.path)
+    return found
 
 
 def _in_order(contents: Contents, files: Mapping[str, Source]) -> list[str]:

@@ -48,6 +48,17 @@ _UNREAD_ARCHIVES = {
     b"Rar!\x1a\x07": "RAR",
     b"\x28\xb5\x2f\xfd": "zstd",
 }
+_UNREAD_STORES: tuple[str, ...] = (
+    ".parquet",
+    ".arrow",
+    ".tfrecord",
+    ".tfrecords",
+    ".h5",
+    ".hdf5",
+    ".mdb",
+    ".rec",
+)
+_UNREAD_STORES += (".npy", ".npz", ".pkl", ".pickle", ".mat", ".beton", "-ubyte", "-ubyte.gz")
 _ZIP_STARTS = (b"PK\3\4", b"PK\5\6")
 
 
@@ -67,6 +78,14 @@ def is_archive(name: str, head: bytes) -> bool:
         or tars.is_compressed(head)
         or (bool(_ARCHIVE_NAME.search(name)) and not name.startswith("._"))
     )
+
+
+def unread_store(entry: Entry) -> str | None:
+    """A warning, if `entry` is a skipped file of a kind in which datasets often keep images."""
+    skipped = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
+    if skipped and entry.path.lower().endswith(_UNREAD_STORES):
+        return f"{entry.path} may hold images, in a form that is not read. Save them as files."
+    return None
 
 
 def archive_entries(

@@ -121,7 +121,7 @@ def stored_arrays(archive: zipfile.ZipFile) -> list[Stored]:
     arrays = []
     for member in archive.infolist():
         if not member.filename.endswith(".npy"):
-            continue
+            raise ImageError(f"damaged .npz: it holds {member.filename}, which is no array")
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ImageError("damaged .npz: NumPy does not compress in this way")
         with archive.open(member) as file:

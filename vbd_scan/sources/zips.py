@@ -91,7 +91,7 @@ class ZipMember(NamedTuple):
 def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
     """The name and place of each file in a zip. Raises `ImageError` where it is damaged."""
     try:
-        at, end, shift = _directory(file)
+        at, end, shift, count = _directory(file)
         while at < end:
             file.seek(at)
             magic, flags, method, crc, packed, size, *lengths, offset = _DIRECTORY_ENTRY.unpack(
@@ -100,7 +100,7 @@ def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
             if magic != b"PK\1\2":
                 raise ImageError("damaged zip: its directory is broken")
             name, extra = file.read(lengths[0]), file.read(lengths[1])
-            at += _DIRECTORY_ENTRY.size + sum(lengths)
+            at, count = at + _DIRECTORY_ENTRY.size + sum(lengths), count - 1
             if _IN_ZIP64_FIELD in (size, packed, offset):
                 size, packed, offset = _widened(extra, [size, packed, offset])
             if size or not name.endswith((b"/", b"\\")):
@@ -108,10 +108,12 @@ def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
                 yield _text(name).replace("\\", "/"), member
     except struct.error:
         raise ImageError("damaged zip: its directory is cut short") from None
+    if at > end or count > 0:  # old writers let the count wrap round, so it may be too low
+        raise ImageError("damaged zip: its directory is broken")
 
 
-def _directory(file: BinaryIO) -> tuple[int, int, int]:
-    """Where the directory starts and ends, and the length of whatever precedes the archive."""
+def _directory(file: BinaryIO) -> tuple[int, int, int, int]:
+    """The directory's start and end, the length of what precedes the archive, and its entries."""
     start = file.seek(max(0, file.seek(0, os.SEEK_END) - _MAX_COMMENT_BYTES - _END.size))
     tail = file.read()
     found = tail.rfind(b"PK\5\6", 0, len(tail) - _END.size + 4)
@@ -126,7 +128,7 @@ def _directory(file: BinaryIO) -> tuple[int, int, int]:
             end, (count, size, offset) = wide, fields
     if size + offset > end or count * _DIRECTORY_ENTRY.size > size:
         raise ImageError("damaged zip, or one part of a split zip")
-    return end - size, end, end - size - offset
+    return end - size, end, end - size - offset, count
 
 
 def _widened(extra: bytes, fields: list[int]) -> list[int]:

@@ -1,0 +1,100 @@
+"""A manifest reads the same however a spreadsheet or a program saved it."""
+
+import csv
+import io
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.scan.scanner.toy import CLEAN, write
+from vbd_scan.layouts import LayoutOptions, recognise
+from vbd_scan.layouts.tables import TableError, read_table
+from vbd_scan.sources import Source
+
+ROWS = {"img/a.png": "cat", "img/b c.png": "café", "img/é.png": "big, red", "img/d.png": "7"}
+TEXT = 'path,label\nimg/a.png,cat\nimg/b c.png,café\nimg/é.png,"big, red"\nimg/d.png,7\n'
+SEMICOLONS = TEXT.replace(",", ";").replace('"big; red"', "big, red")
+SAVED = {
+    "plain": TEXT.encode(),
+    **{code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "crlf": TEXT.replace("\n", "\r\n").encode(),
+    "cr": TEXT.replace("\n", "\r").encode(),
+    "semicolons": SEMICOLONS.encode(),
+    "excel-hint": f"sep=;\n{SEMICOLONS}".encode(),
+    "unicode-text": SEMICOLONS.replace(";", "\t").encode("utf-16"),
+    "letter-case": TEXT.replace("path,label", "File Name,CLASS").encode(),
+    "blank-rows": TEXT.replace("\n", "\n,\n\n").encode(),
+    "title": f"Pets, as of May\n\n{TEXT}".encode(),
+    "backslashes": TEXT.replace("/", "\\").encode(),
+    "dotted": TEXT.replace("img/", "./img/").encode(),
+    "spaces": SEMICOLONS.replace(";", " ; ").encode(),
+    "index": "".join(f"{n or ''},{line}\n" for n, line in enumerate(TEXT.splitlines())).encode(),
+    "decimal": TEXT.replace(",7", ",7.0").encode(),
+    "decomposed": TEXT.replace("é", "e\u0301").encode(),
+    "joined": TEXT.replace("img/d", "\ufeffpath,label\nimg/d").encode(),
+    "all-at-once": f"Pets;\n;\n{SEMICOLONS}".replace("/", "\\")
+    .replace("path", "PATH")
+    .encode("utf-16"),
+}
+
+
+def rows(data, name="t.csv"):
+    table = read_table(Source(name, name, data), LayoutOptions())
+    return [(row.path, row.label) for row in table.rows()]
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_manifest_gives_the_same_dataset_however_it_was_saved(tmp_path, form):
+    layout = recognise(write(tmp_path, dict.fromkeys(ROWS, CLEAN) | {"labels.csv": SAVED[form]}))
+    assert {source.relative: source.label for source in layout.sources} == ROWS
+    assert layout.unreadable == layout.notes == ()
+
+
+@pytest.mark.parametrize("path", ["path", "file", "filename", "file_name", "image"])
+@pytest.mark.parametrize("label", ["label", "class", "category"])
+def test_the_usual_column_names_are_known(path, label):
+    wanted = [("a.png", "3")]
+    assert rows(f"id,{label},{path}\n1,3,a.png\n".encode()) == wanted
+    assert rows(json.dumps({"id": 1, label: 3, path: "a.png"}).encode(), "t.jsonl") == wanted
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "message"),
+    [
+        ("t.csv", b"", "is empty"),
+        ("t.csv", b'path,label\na.png,x\n"b.png,y\nc.png,z\n', "line 3"),
+        ("t.jsonl", b'{"path": "a.png", "label": 1}\n{"path": \n', "line 2: it is not JSON"),
+        ("t.jsonl", b"[" * 100_000, "line 1"),
+        ("t.csv", b"path,label\n" + b"a" * 2_000_000, "line 2: the line is too long"),
+    ],
+    ids=["empty", "open-quote", "cut", "deep", "endless"],
+)
+def test_damage_is_an_error_that_names_its_line(name, data, message):
+    with pytest.raises(TableError, match=message):
+        rows(data, name)
+
+
+CELLS = st.text("ab é,;\"'\n", max_size=6).map("x{}x".format)
+
+
+@given(
+    st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=6),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_what_a_csv_writer_saves_is_read_back_and_can_lose_a_row(cells, delimiter, code, quoting):
+    def saved(body):
+        text = io.StringIO()
+        csv.writer(text, delimiter=delimiter, quoting=quoting).writerows([("path", "label"), *body])
+        return text.getvalue().encode(code)
+
+    assert rows(saved(cells)) == cells
+    table = read_table(Source("t.csv", "t.csv", saved(cells)), LayoutOptions())
+    assert table.edited({next(table.rows()).lines: None}) == saved(cells[1:])
+
+
+def test_a_quote_and_a_space_inside_a_cell_are_kept():
+    assert rows(b'path,label\n"a"" ,b.png","x" \n') == [('a" ,b.png', "x")]

@@ -1,0 +1,34 @@
+"""Archives for tests, written with the standard library."""
+
+import io
+import tarfile
+import zipfile
+
+import numpy as np
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", method) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def tarred(files, codec=""):
+    """A value that is a (type, target) pair is a link."""
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode=f"w:{codec}") as archive:
+        for name, data in files.items():
+            header = tarfile.TarInfo(name)
+            if isinstance(data, tuple):
+                (header.type, header.linkname), data = data, b""
+            header.size = len(data)
+            archive.addfile(header, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def npz(**arrays):
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return buffer.getvalue()
