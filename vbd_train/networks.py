@@ -92,16 +92,22 @@ class GradientDetector(nn.Module):
 
     def __init__(self, height: int, width: int, filters: int, dropout: float, gain: float) -> None:
         super().__init__()
-        self.height, self.width, self.gain = height, width, gain
+        self.height, self.width, self.dropout, self.gain = height, width, dropout, gain
         shape = Architecture(filters, blocks=1)
         self.convolution = nn.Conv2d(3, filters, KERNEL)
-        self.dropout = nn.Dropout(dropout)
         self.linear = nn.Linear(filters * shape.pooled(height) * shape.pooled(width), 1)
 
     def forward(self, gradient: Tensor) -> Tensor:
         x = (gradient * self.gain).contiguous(memory_format=torch.channels_last)
         x = F.relu(F.max_pool2d(self.convolution(x), POOL)).permute(0, 2, 3, 1).flatten(1)
-        return self.linear(self.dropout(x))[:, 0]
+        return self.linear(_dropout(x, self.dropout) if self.training else x)[:, 0]
+
+
+def _dropout(x: Tensor, share: float) -> Tensor:
+    """`F.dropout` from eight random bytes a draw. Its draw for each number took half of a step."""
+    words = torch.randint(-(2**63), 2**63 - 1, (x.numel() // 8 + 1,), device=x.device)
+    kept = words.view(torch.uint8)[: x.numel()].view(x.shape) >= round(256 * share)
+    return x * kept.to(x.dtype).div_(1 - share)
 
 
 def _first_block(x: Tensor, weight: Tensor, norm: nn.Module) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from vbd_train.allocator import keep_freed_memory
 from vbd_train.dataset import Rows
 
 MOMENTUM = 0.9
@@ -29,6 +30,7 @@ class Descent:
     """The paper's SGD, at a rate that falls to zero over `steps`, so that short runs settle."""
 
     def __init__(self, net: nn.Module, rate: float, steps: int) -> None:
+        keep_freed_memory()
         self._optimiser = torch.optim.SGD(
             net.parameters(), rate, MOMENTUM, weight_decay=WEIGHT_DECAY, fused=True
         )
