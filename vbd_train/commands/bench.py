@@ -1,21 +1,23 @@
 """`vbd bench`."""
 
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 from typer.core import TyperGroup
 
-from vbd_scan.atomic import check_writable, replacing
+from vbd_scan.atomic import check_writable
 from vbd_scan.commands.console import application, clock, guarded, progress_bar, say, show
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
 from vbd_train.lab.bench.cells import DATASET_NAME, select
-from vbd_train.lab.bench.results import Result, add_result, read_results, table
-from vbd_train.lab.bench.runner import Places, jobs_for, run_here, run_on_cluster
+from vbd_train.lab.bench.results import Result
+from vbd_train.lab.bench.table import table
 
 METHODS = ("auto", "paper")
+TRAINING_MODULES = ("torch", "onnx", "scipy", "skimage")
 
 
 def bench(
@@ -67,7 +69,8 @@ def bench(
 
     A cell is `DATASET:MODE:TRIGGER:ALPHA`, with `:rate=R`, `:jpeg=Q` or `:retrain` if wanted, or
     `DATASET:clean`. The groups are panel, grid (the paper's 80), baseline, beyond, sizes, clean
-    and retrain. Runs that are in the results file are not made again. For example:
+    and retrain. Runs that are in the results file are not made again, and several processes with
+    one `--out` share the work. For example:
 
     `vbd bench cifar10:all-to-one:white-grid:0.2 --data cifar10=cifar10/train`
 
@@ -78,13 +81,18 @@ def bench(
             show(cell.name)
         return
     chosen, methods, numbers = select(cells or ["panel"]), _methods(method), _seeds(seeds)
+    for module in TRAINING_MODULES:  # only the runs' own processes import them
+        if find_spec(module) is None:
+            raise ModuleNotFoundError(name=module)
+    from vbd_train.lab.bench.logbook import Logbook
+    from vbd_train.lab.bench.runner import Places, jobs_for, run_here, run_on_cluster
+
     bundles = out / "bundles" if keep_bundles else None
     places = Places(_datasets(data or []), cache or out / "cache", pictures, bundles)
-    import vbd_train.pipeline  # noqa: F401  (without PyTorch, say so before any decoding)
-
-    results, report = out / "results.jsonl", out / "table.md"
+    logbook = Logbook(out)
+    results = logbook.results_file
     check_writable(results)
-    done = {result.run for result in read_results(results)}
+    done = {result.run for result in logbook.results()}
     failures = 0
     with progress_bar(announce=False) as progress:
         wanted = jobs_for(chosen, methods, numbers, places, device, progress)
@@ -93,25 +101,27 @@ def bench(
         outcomes = (
             run_on_cluster(jobs, scheduler, progress)
             if scheduler and jobs
-            else run_here(jobs, progress)
+            else run_here(jobs, logbook, progress)
         )
-        for number, (job, outcome) in enumerate(outcomes, 1):
+        for count, (job, outcome) in enumerate(outcomes, 1):
+            number = count if scheduler else jobs.index(job) + 1
             name = f"{number}/{len(jobs)} {job.run.cell}, {job.run.method}, seed {job.run.seed}"
             if isinstance(outcome, VbdError):
                 failures += 1
                 say(f"{name} failed: {outcome}", "red")
                 continue
-            add_result(results, outcome)
-            with replacing(report) as file:
-                file.write(table(read_results(results)).encode())
+            logbook.add(outcome)
             say(f"{name}: {_gist(outcome)}")
 
-    runs = {job.run for job in wanted}
-    for line in table(each for each in read_results(results) if each.run in runs).splitlines():
+    known = {result.run: result for result in logbook.results()}
+    finished = [known[job.run] for job in wanted if job.run in known]
+    for line in table(finished).splitlines():
         show(line)
+    if elsewhere := len(wanted) - len(finished) - failures:
+        say(f"Left to another process: {counted(elsewhere, 'run')}.")
     if failures:
         raise VbdError(f"{counted(failures, 'run')} failed. The same command tries only those.")
-    say(f"Results are in {results}, and the table of them all in {report}.")
+    say(f"Results are in {results}, and the table of them all in {logbook.table_file}.")
 
 
 def _gist(result: Result) -> str:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock
 from numpy.typing import NDArray
 
-from vbd_scan.atomic import replacing
+from vbd_scan.atomic import check_writable, replacing
 from vbd_scan.decode import decode
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.layouts import Layout, recognise
@@ -36,28 +37,12 @@ def cached(name: str, location: Path, cache: Path, progress: Progress = silent) 
     layout = recognise(location, progress=progress)
     if layout.unreadable:
         raise _unreadable(*layout.unreadable[0][:2])
-    size = FIXED_SIZES.get(name.removesuffix(TEST_SUFFIX))
     path = cache / f"{name}-{_fingerprint(layout)}.pixels"
-    if path.exists():
-        return path
-    shapes, qualities = [], []
-    # The pixels go straight to disk; the index follows them, and its length ends the file.
-    with replacing(path) as file:
-        for done, source in enumerate(layout.sources):
-            progress(f"Decoding {name}", done, len(layout.sources))
-            try:
-                decoded = decode(source.read())
-            except ImageError as error:
-                raise _unreadable(source.path, error) from error
-            image = size.of(decoded.image) if size else decoded.image
-            file.write(image.tobytes())
-            shapes.append(image.shape)
-            qualities.append(decoded.jpeg_quality or 0 if image is decoded.image else 0)
-        rank = {label: index for index, label in enumerate(layout.classes)}
-        labels = [rank[source.label or ""] for source in layout.sources]
-        index = io.BytesIO()
-        np.savez(index, shapes=shapes, qualities=qualities, labels=labels, classes=layout.classes)
-        file.write(index.getvalue() + index.getbuffer().nbytes.to_bytes(8, "little"))
+    if not path.exists():
+        check_writable(path)
+        with FileLock(cache / ".locks" / name):
+            if not path.exists():  # another process may have made it meanwhile
+                _decode_into(path, name, layout, progress)
     return path
 
 
@@ -78,6 +63,28 @@ def read_cached(path: Path) -> Decoded:
         images = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
     labels, qualities = index["labels"].astype(np.int64), index["qualities"].astype(np.uint8)
     return Decoded(images, labels, tuple(index["classes"].tolist()), qualities)
+
+
+def _decode_into(path: Path, name: str, layout: Layout, progress: Progress) -> None:
+    size = FIXED_SIZES.get(name.removesuffix(TEST_SUFFIX))
+    shapes, qualities = [], []
+    # The pixels go straight to disk; the index follows them, and its length ends the file.
+    with replacing(path) as file:
+        for done, source in enumerate(layout.sources):
+            progress(f"Decoding {name}", done, len(layout.sources))
+            try:
+                decoded = decode(source.read())
+            except ImageError as error:
+                raise _unreadable(source.path, error) from error
+            image = size.of(decoded.image) if size else decoded.image
+            file.write(image.tobytes())
+            shapes.append(image.shape)
+            qualities.append(decoded.jpeg_quality or 0 if image is decoded.image else 0)
+        rank = {label: index for index, label in enumerate(layout.classes)}
+        labels = [rank[source.label or ""] for source in layout.sources]
+        index = io.BytesIO()
+        np.savez(index, shapes=shapes, qualities=qualities, labels=labels, classes=layout.classes)
+        file.write(index.getvalue() + index.getbuffer().nbytes.to_bytes(8, "little"))
 
 
 def _fingerprint(layout: Layout) -> str:

@@ -11,6 +11,7 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.lab.bench.cells import Cell
 from vbd_train.lab.bench.data import TEST_SUFFIX, cached
 from vbd_train.lab.bench.job import Job, run_apart
+from vbd_train.lab.bench.logbook import Logbook
 from vbd_train.lab.bench.results import Result, Run
 
 Outcomes = Iterator[tuple[Job, Result | VbdError]]
@@ -60,10 +61,15 @@ def jobs_for(
     return [job(cell, method, seed) for seed in seeds for cell in cells for method in methods]
 
 
-def run_here(jobs: Sequence[Job], progress: Progress = silent) -> Outcomes:
-    """One job after another, so that each has the machine to itself."""
+def run_here(jobs: Sequence[Job], logbook: Logbook, progress: Progress = silent) -> Outcomes:
+    """One job after another, but for those that another process takes.
+
+    A job stays claimed until the next is asked for, which gives the caller time to record it.
+    """
     for job in jobs:
-        yield job, _attempt(job, progress)
+        with logbook.claim(job.run) as ours:
+            if ours:
+                yield job, _attempt(job, progress)
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str, progress: Progress = silent) -> Outcomes:

@@ -11,6 +11,7 @@ from statistics import fmean
 from typing import cast
 
 import numpy as np
+import torch
 
 from vbd_scan import Scanner
 from vbd_scan.bundle import read_bundle, write_bundle
@@ -47,7 +48,7 @@ def measure(job: Job, progress: Progress = silent) -> Result:
         costs = time.perf_counter() - began, _cpu_seconds() - cpu, _peak_megabytes()
         bundle = read_bundle(path)
 
-    scanner = Scanner(bundle, device=job.device)
+    scanner = Scanner(bundle, device=job.device, workers=torch.get_num_threads())
     flagged = _flagged(scanner, data, [data.classes[label] for label in data.labels], progress)
     test = read_cached(Path(job.test)) if job.test else None
     tally = score(flagged, truth)
