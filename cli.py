@@ -10,6 +10,7 @@ from vbd_scan.commands.restore import restore
 from vbd_scan.commands.sanitize import sanitize
 from vbd_scan.commands.scan import scan
 from vbd_train.commands import bench
+from vbd_train.commands.bench_scan import bench_scan
 from vbd_train.commands.demo import demo
 from vbd_train.commands.evaluate import evaluate
 from vbd_train.commands.poison import poison
@@ -32,6 +33,7 @@ app = application(
 for panel, commands in PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(guarded(command))
+bench.app.command("scan")(guarded(bench_scan))
 app.add_typer(bench.app, name="bench", rich_help_panel="Measure")
 
 

@@ -12,7 +12,7 @@ from vbd_scan.errors import VbdError
 
 def keygen(
     name: Annotated[
-        Path, typer.Argument(metavar="[NAME]", help="The keys go to NAME.key and NAME.pub.")
+        Path, typer.Argument(metavar="NAME", help="The keys go to NAME.key and NAME.pub.")
     ] = Path("vbd"),
 ) -> None:
     """Make an Ed25519 key pair for signing bundles.
