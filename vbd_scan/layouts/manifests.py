@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from vbd_scan.headers import named_like_image
 from vbd_scan.layouts.tables import Row, Table, from_code_page
 
 # A table with such a name is meant as the dataset's labels; any other may be a stray.
@@ -35,7 +36,10 @@ class Manifest:
 
     def rows(self) -> Iterator[tuple[Row, str | None]]:
         """Each row, and the `place_of` its file; None where there is no such file."""
-        return ((row, self.find(row.path)) for row in self.table.rows())
+        for row in self.table.rows():
+            place = self.find(row.path)
+            if place or row.label or named_like_image(row.path):  # not a total or a footnote
+                yield row, place
 
     def find(self, written: str) -> str | None:
         for spelling in _spellings(written):
@@ -81,13 +85,11 @@ def _spellings(written: str) -> Iterator[str]:
     """What a path may stand for. Each guess is checked against the files that are there."""
     yield written
     tidy = written.strip().strip("\ufeff\u200b").replace("\\", "/")
-    if tidy != written:
-        yield tidy
+    guesses = [tidy]
     if not tidy.isascii():
-        try:
-            tidy = from_code_page(tidy)
-        except UnicodeError:
-            return
-        yield unicodedata.normalize("NFC", tidy)
-        yield unicodedata.normalize("NFD", tidy)
-        yield tidy.replace("\xa0", " ")
+        tidy = from_code_page(tidy)
+        guesses += [unicodedata.normalize(form, tidy) for form in ("NFC", "NFD")]
+        guesses.append(tidy.replace("\xa0", " "))
+    stem, suffix = posixpath.splitext(tidy)  # Windows and macOS forgive the wrong letter case
+    guesses += [stem + suffix.lower(), stem + suffix.upper(), tidy.lower()]
+    yield from (guess for guess in dict.fromkeys(guesses) if guess != written)

@@ -3,6 +3,7 @@
 import os
 import posixpath
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -11,7 +12,7 @@ from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import USUAL_STEMS, Manifest, locate, place_of
 from vbd_scan.layouts.options import AUTO, LayoutOptions
 from vbd_scan.layouts.stream import split_member
-from vbd_scan.layouts.tables import TableError, named_like_table, read_table
+from vbd_scan.layouts.tables import Row, TableError, class_key, named_like_table, read_table
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sources.archives import ARRAYS, archive_stem, unread_store
 from vbd_scan.sources.entries import INSIDE, Skipped, Source, Unreadable, safe_relative
@@ -265,7 +266,7 @@ class _Survey:
         if self.options.names_columns or stem == "metadata":
             return True
         distinct = set(pairs)
-        if all(label == name for label, name in distinct):
+        if all(class_key(label) == class_key(name) for label, name in distinct):
             return False
         if not names & {label for label, _ in distinct}:
             if stem in USUAL_STEMS:
@@ -296,6 +297,7 @@ class _Survey:
         if len(trained) > 1 and _HELD_OUT & set(splits):
             self.notes.append(f"Using the training split only, of the rows of {table.path}.")
             rows = [r for r, split in zip(rows, splits, strict=True) if split not in _HELD_OUT]
+        spelling = self._spellings([row for row, _ in rows], table.path)
         sources, self.unreadable = [], [u for u in self.unreadable if INSIDE in table.path]
         for row, place in rows:
             if place is None:
@@ -306,13 +308,29 @@ class _Survey:
             elif row.label:
                 path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
                 source = self.members.get(place) or Source(path, relative, path)
-                sources.append(source._replace(label=row.label))
+                sources.append(source._replace(label=spelling[row.label]))
         self._left_aside(sum(bool(place) and not row.label for row, place in rows), "have no label")
         if level:
             named = {place for _, place in found}
             unnamed = sum(place_of(source.path) not in named for source in level.images)
             self._left_aside(unnamed, f"are not in {table.path}")
         return self._layout(f"manifest {table.path}", sources)
+
+    def _spellings(self, rows: list[Row], table: str) -> dict[str, str]:
+        """The class that each label stands for: the commonest of its spellings."""
+        counts = Counter(row.label for row in rows)
+        usual = {
+            class_key(label): label for label in sorted(sorted(counts), key=counts.__getitem__)
+        }
+        spelling = {label: usual[class_key(label)] for label in counts}
+        if merged := [f"'{old}' as '{new}'" for old, new in spelling.items() if old != new]:
+            self.notes.append(f"Labels that differ only in case are one class: {_some(merged)}.")
+        if not all(row.is_utf8 for row in {row.label: row for row in rows}.values()):
+            self.notes.append(
+                f"{table} is not UTF-8, and was read as Windows-1252. "
+                "If class names look wrong, save it as UTF-8."
+            )
+        return spelling
 
     def _from_folders(self, level: _Level, folders: dict[str, _Level]) -> Layout:
         if not level.images and self.unreadable and not self.table_error:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
 from vbd_scan.layouts.options import AUTO, LayoutOptions
-from vbd_scan.layouts.tables import TableError, named_like_table, read_table
+from vbd_scan.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
 from vbd_scan.sources.entries import (
     INSIDE,
@@ -101,6 +101,7 @@ class _Labeller:
         self._walker, self._options, self._note = walker, options, note
         self._classes = tuple(classes)
         self._numbers = {name: number for number, name in enumerate(classes)}
+        self._by_key = {class_key(name): number for number, name in enumerate(classes)}
         # Place to class. The first outranks a folder's name; the second only stands in for one.
         self._usual, self._other = Ledger(), Ledger()
         self._any_usual = self._any_other = False
@@ -241,8 +242,8 @@ class _Labeller:
             count = 0
             try:
                 for row, place in locate(read_table(source, self._options), exists).rows():
-                    if place and row.label in self._numbers:
-                        count, number = count + 1, self._numbers[row.label]
+                    if place and (number := self._number(row.label)) is not None:
+                        count += 1
                         if not ledger.add(place, number) and ledger.get(place) != number:
                             ledger.replace(place, _DISPUTED)
             except TableError as error:
@@ -252,6 +253,11 @@ class _Labeller:
                 self._any_usual |= usual
                 self._any_other |= not usual
                 self._note(f"Layout: manifest {source.path}")
+
+    def _number(self, label: str) -> int | None:
+        return (
+            self._numbers[label] if label in self._numbers else self._by_key.get(class_key(label))
+        )
 
     def _elsewhere(self, folder: str) -> Iterator[Entry]:
         """Files outside `folder` that its manifest names: training would read them."""
@@ -268,7 +274,8 @@ class _Labeller:
 
     def _named(self, manifest: Manifest, place: str, label: str) -> Iterator[Entry]:
         path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
-        source = Source(path, relative, path, label if label in self._numbers else None)
+        number = self._number(label)
+        source = Source(path, relative, path, None if number is None else self._classes[number])
         for entry in self._walker.named_file(source):
             is_other = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
             yield source if is_other else entry  # the manifest says that it is an image

@@ -37,7 +37,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+_CODE_PAGE = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _AFTER_QUOTE = re.compile(r'(?<=[^\s,;|"])" ++(?=[,;|\t\r\n]|\Z)')  # spaces that end a cell
 _WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0+")
 
@@ -52,6 +54,11 @@ class Row(NamedTuple):
     label: str  # empty where there is none
     split: str
     cells: Any  # the whole row: a list, or a dict for JSON Lines
+
+    @property
+    def is_utf8(self) -> bool:
+        text = json.dumps(self.cells, ensure_ascii=False)
+        return from_code_page(text) == text
 
 
 @dataclass(frozen=True)
@@ -119,10 +126,13 @@ def named_like_table(name: str) -> bool:
 
 
 def from_code_page(text: str) -> str:
-    """Text that was not UTF-8, read as Windows' Western code page."""
-    if not _NOT_UTF8.search(text):
-        return text
-    return text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    """`text`, with the bytes that were not UTF-8 read in Windows' Western code page."""
+    return text.translate(_CODE_PAGE)
+
+
+def class_key(label: str) -> str:
+    """What `cat`, `Cat` and `CAT` share. One letter keeps its case, as handwriting sets need."""
+    return unicodedata.normalize("NFKC", label).casefold() if len(label) > 1 else label
 
 
 def read_table(source: Source, options: LayoutOptions) -> Table:
@@ -218,7 +228,7 @@ def _class_name(text: str) -> str:
         text = re.sub("[\ud800-\udc7f\udd00-\udfff]", "\ufffd", text)  # JSON can spell these
         text = unicodedata.normalize("NFC", from_code_page(text)).replace("\xa0", " ")
         text = text.strip("\ufeff\u200b")
-    text = text.strip()
+    text = text.rstrip("\0").strip()
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text
 

@@ -11,7 +11,7 @@ from vbd_scan.errors import ImageError
 from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import Manifest, locate, place_of
 from vbd_scan.layouts.options import LayoutOptions
-from vbd_scan.layouts.tables import TableError, named_like_table, read_table
+from vbd_scan.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.sanitize.names import Names
 from vbd_scan.sources.archives import TABLE_SUFFIXES
 from vbd_scan.sources.entries import INSIDE, Source
@@ -55,7 +55,10 @@ def edit(
     places = {place_of(source.path): source for source in (*contents.others, *contents.images)}
     manifests = _manifests(contents.others, places, options)
     in_manifest = {
-        (place, row.label) for manifest in manifests for row, place in manifest.rows() if place
+        (place, class_key(row.label))
+        for manifest in manifests
+        for row, place in manifest.rows()
+        if place
     }
     class_files = {shards.sample_key(s.path) for s in contents.others if _is_class_file(s)}
     for source in places.values():
@@ -69,7 +72,7 @@ def edit(
         elif label := new_labels.get(source.path):
             stated = shards.sample_key(source.path) in class_files or _in_arrays(source, contents)
             moved = None if stated else _in_class_folder(source, label, names)
-            if moved or stated or (place, source.label) in in_manifest:
+            if moved or stated or (place, class_key(source.label or "")) in in_manifest:
                 new = (moved or _brought_inside(source, names))._replace(label=label)
                 files[place] = relabelled[source.path] = new
 
@@ -186,7 +189,7 @@ def _row_changes(
             changes[row.lines] = None
             continue
         old, new = before[place], after[place]
-        if old.label != new.label and row.label != old.label:
+        if old.label != new.label and class_key(row.label) != class_key(old.label or ""):
             changes[row.lines] = None  # its labels are not the dataset's, so none can be given
         elif old.label != new.label or old.relative != new.relative or _leaves(row.path, step):
             path = posixpath.relpath(new.relative, base).removesuffix(manifest.suffix)

@@ -201,7 +201,10 @@ def _notes(views: Sequence[View], resized: int, multi_frame: int) -> Iterable[st
     size = f"{views[0].width}×{views[0].height}"
     if len(views) > 1:
         corner = f"{views[1].width}×{views[1].height}"
-        yield f"Images are searched scaled to {size}, and unscaled in each {corner} corner."
+        yield (
+            f"Images are searched scaled to {size}, and unscaled in each {corner} corner. "
+            "A trigger of a few pixels elsewhere may be missed."
+        )
     elif resized:
         yield f"Resized to {size}: {counted(resized, 'image')} of another size."
     if multi_frame:

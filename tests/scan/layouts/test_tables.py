@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scan.scanner.toy import CLEAN, write
-from vbd_scan.layouts import LayoutOptions, recognise
+from vbd_scan.layouts import LayoutOptions, labelled, recognise
 from vbd_scan.layouts.tables import TableError, read_table
 from vbd_scan.sources import Source
 
@@ -25,6 +25,8 @@ SAVED = {
     "excel-hint": f"sep=;\n{SEMICOLONS}".encode(),
     "unicode-text": SEMICOLONS.replace(";", "\t").encode("utf-16"),
     "letter-case": TEXT.replace("path,label", "File Name,CLASS").encode(),
+    "path-case": TEXT.replace("img/a.png", "IMG/A.PNG").replace("d.png", "d.PNG").encode(),
+    "total": f"{TEXT}Total,\n".encode(),
     "blank-rows": TEXT.replace("\n", "\n,\n\n").encode(),
     "title": f"Pets, as of May\n\n{TEXT}".encode(),
     "backslashes": TEXT.replace("/", "\\").encode(),
@@ -49,7 +51,22 @@ def rows(data, name="t.csv"):
 def test_a_manifest_gives_the_same_dataset_however_it_was_saved(tmp_path, form):
     layout = recognise(write(tmp_path, dict.fromkeys(ROWS, CLEAN) | {"labels.csv": SAVED[form]}))
     assert {source.relative: source.label for source in layout.sources} == ROWS
-    assert layout.unreadable == layout.notes == ()
+    assert layout.unreadable == ()
+    assert ["Windows-1252" in note for note in layout.notes] == [True] * (form == "cp1252")
+
+
+def test_labels_that_differ_in_case_are_one_class_unless_they_are_letters(tmp_path):
+    labels = ["Cat", "cat", "CAT", "cat", "a", "A"]
+    text = "path,label\n" + "".join(f"{n}.png,{label}\n" for n, label in enumerate(labels))
+    write(tmp_path, {f"{n}.png": CLEAN for n in range(6)} | {"labels.csv": text.encode()})
+    layout = recognise(tmp_path)
+    assert layout.classes == ("A", "a", "cat") and "'CAT' as 'cat'" in layout.notes[0]
+    scanned = [e.label for e in labelled([tmp_path], layout.classes) if isinstance(e, Source)]
+    assert scanned == ["cat"] * 4 + ["a", "A"]
+
+
+def test_one_stray_byte_does_not_garble_the_rest_of_its_cell():
+    assert rows("path,label\na.png,é".encode() + b"\xeb\n") == [("a.png", "éë")]
 
 
 @pytest.mark.parametrize("path", ["path", "file", "filename", "file_name", "image"])

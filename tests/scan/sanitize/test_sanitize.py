@@ -13,7 +13,7 @@ from tests.scan.layouts import forms
 from tests.scan.layouts.forms import CSV, FOLDERS, LABELS, POISON, number_of, table
 from tests.scan.scanner import toy
 from tests.scan.sources.packing import npz, zipped
-from vbd_scan import scanner
+from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.layouts import recognise
@@ -26,11 +26,10 @@ KEPT = {n: label for n, label in LABELS.items() if n not in POISON}
 @pytest.fixture(scope="module", autouse=True)
 def _one_worker_for_all():
     """Starting a process for each of a hundred copies would take most of the time."""
-    with scanner.Scanner(BUNDLE, device="cpu", workers=1) as shared:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(shared, "close", lambda: None)
-            patch.setattr("vbd_scan.sanitize.Scanner", lambda *_, **__: shared)
-            yield
+    with Scanner(BUNDLE, device="cpu", workers=1) as shared, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shared, "close", lambda: None)
+        patch.setattr("vbd_scan.sanitize.Scanner", lambda *_, **__: shared)
+        yield
 
 
 def contents(folder):
