@@ -17,7 +17,7 @@ GALLERY_IMAGES = 8  # in each of a trigger's three galleries
 MIN_GALLERY_IMAGES = 2
 PAGE_IMAGES = 1200  # many triggers share this many, down to MIN_GALLERY_IMAGES a gallery
 THUMBNAIL_SIDE = 160  # pixels, at most: about what a gallery's cell shows
-DETAIL_UNDER = 0.08  # a trigger that spans less of an image than this gets a close-up
+DETAIL_UNDER = 0.15  # a trigger that spans less of an image than this gets a close-up
 
 ImageGetter = Callable[[], Image]
 
@@ -30,6 +30,7 @@ class Sample:
     score: float
     picture: Picture
     detail: Picture | None  # round the trigger, where that is too small to see in `picture`
+    detail_right: bool  # the inset goes on the side that the trigger is not on
 
 
 class Gallery:
@@ -117,4 +118,5 @@ class Collector:
         mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
         near = close_up(mask, DETAIL_UNDER)
         detail = outlined(pixels[near], mask[near], THUMBNAIL_SIDE // 2) if near else None
-        return Sample(path, score, outlined(pixels, mask, THUMBNAIL_SIDE), detail)
+        right = near is not None and near[1].start + near[1].stop < mask.shape[1]
+        return Sample(path, score, outlined(pixels, mask, THUMBNAIL_SIDE), detail, right)

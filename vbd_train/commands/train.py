@@ -145,9 +145,9 @@ def train(
     flags = {"--layout": None if layout == "auto" else layout}
     flags |= {"--path-column": path_column, "--label-column": label_column}
     given = [word for flag, value in flags.items() if value is not None for word in (flag, value)]
-    purpose = "name the poisoned files" if bundle.manifest.triggers else "check that files decode"
+    purpose = "Next, to name the poisoned files:" if bundle.manifest.triggers else "To scan anyway:"
     show()
-    show_command(f"Next, to {purpose}:", "vbd-scan", dataset, "--bundle", out, *given)
+    show_command(purpose, "vbd-scan", dataset, "--bundle", out, *given)
 
 
 def main() -> None:

@@ -82,6 +82,13 @@ def test_a_small_trigger_on_a_large_image_gets_a_close_up(toy_bundle):
     collector = feed(Collector(toy_bundle(side=224)), [0.9], image=lambda: noise(224))
     [sample] = collector.tallies["t0"].surest.samples()
     assert (sample.detail.width, sample.detail.outline) == (7, "M4 4H7M4 7H7M4 4V7M7 4V7")
+    assert not sample.detail_right  # the trigger is on the right
+
+
+def test_a_gallery_names_an_image_within_what_was_scanned(toy_bundle, page):
+    text = page(feed(Collector(toy_bundle()), [0.9], name="my/data/cat/{}.png"), "my/data/")
+    assert "<bdi>cat/0.png</bdi>" in text
+    assert 'title="my/data/cat/0.png"' in text
 
 
 @pytest.mark.parametrize(
