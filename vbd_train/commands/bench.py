@@ -12,6 +12,7 @@ from vbd_scan.atomic import check_writable
 from vbd_scan.commands.console import application, clock, guarded, progress_bar, say, show
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
+from vbd_train.commands.bench_scan import bench_scan
 from vbd_train.lab.bench.cells import DATASET_NAME, select
 from vbd_train.lab.bench.results import Result
 from vbd_train.lab.bench.table import table
@@ -23,7 +24,7 @@ TRAINING_MODULES = ("torch", "onnx", "scipy", "skimage")
 def bench(
     cells: Annotated[
         list[str] | None,
-        typer.Argument(metavar="CELL...", help="Cells, groups or wildcards. By default: panel."),
+        typer.Argument(metavar="CELL", help="Cells, groups or wildcards. By default: panel."),
     ] = None,
     data: Annotated[
         list[str] | None,
@@ -169,3 +170,4 @@ app = application(
     cls=_CellsByDefault, help="Measure detection, or with `scan` the scanner's speed."
 )
 app.command("run")(guarded(bench))
+app.command("scan")(guarded(bench_scan))
