@@ -22,9 +22,7 @@ SCORE_TOLERANCE = 0.0025  # two steps of a score's last digit; TF32 or a bad ker
 def check_gpu(
     paths: Annotated[
         list[str],
-        typer.Argument(
-            metavar="PATH...", help="Images to scan, best with poisoned ones among them."
-        ),
+        typer.Argument(metavar="PATH", help="Images to scan, best with poisoned ones among them."),
     ],
     bundle: Annotated[Path, typer.Option(metavar="FILE", help="The bundle to scan with.")],
     images: Annotated[int, typer.Option(min=1, metavar="N", help="Stop after this many.")] = IMAGES,

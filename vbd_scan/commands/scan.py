@@ -46,7 +46,7 @@ def scan(
     paths: Annotated[
         list[str],
         typer.Argument(
-            metavar="PATH...",
+            metavar="PATH",
             help="Images, folders, zip or tar archives, `.npz` files or manifests. "
             "`-` reads paths from standard input, one a line or NUL-separated.",
         ),
@@ -97,7 +97,9 @@ def scan(
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
 ) -> None:
-    """Scan images for the triggers in a bundle: `vbd-scan images/ --bundle bundle.zip`
+    """Scan images for the triggers in a bundle.
+
+    For example: `vbd-scan images/ --bundle bundle.zip`
 
     Each image gets one line: clean, poisoned or error, and a score that is 0.5 at the threshold.
 

@@ -78,7 +78,7 @@ def _is_input(flag: str, path: Path, inputs: list[Path]) -> bool:
     if image_format(head) or is_archive(path.name, head) or named_like_image(path.name):
         return True
     if flag == "--report":
-        ours = not head or head.lower().startswith(b"<!doctype html")
+        ours = not head or head.lstrip().lower().startswith(b"<!doctype html")
     else:
         ours = bool(recognise(head)) or any(is_torn_opening(head, f) for f in get_args(Format))
     return not ours and _is_within(path, inputs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
-from vbd_scan.outputs.placing import draft, places
+from vbd_scan.outputs.placing import clear_draft, draft, places
 from vbd_scan.views import Image, Mask
 
 RED = (255, 0, 0)
@@ -48,7 +48,9 @@ class Overlays:
         name = relative if relative.lower().endswith(".png") else f"{relative}.png"
         try:
             path = next(path for path in places(self._folder, name) if _may_hold(path, png))
-            if not path.exists():
+            if path.exists():
+                clear_draft(path)
+            else:
                 with draft(path) as file:
                     file.write_bytes(png)
         except OSError as error:

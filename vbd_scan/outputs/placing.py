@@ -52,14 +52,21 @@ def rename_new(source: Path, target: Path) -> None:
 @contextlib.contextmanager
 def draft(target: Path) -> Iterator[Path]:
     """A hidden path to write, which becomes `target` if all goes well and is removed if not."""
-    digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]
-    path = target.with_name(f".vbd-{digest}.part")
-    path.unlink(missing_ok=True)  # left by a kill
+    path = clear_draft(target)
     try:
         yield path
         rename_new(path, target)
     finally:
         path.unlink(missing_ok=True)
+
+
+def clear_draft(target: Path) -> Path:
+    """Remove the draft of `target` that a kill may have left, and give its path."""
+    digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]
+    path = target.with_name(f".vbd-{digest}.part")
+    if os.path.lexists(path):
+        path.unlink()
+    return path
 
 
 def _fit(name: str) -> str:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Literal
 
 from vbd_scan.errors import VbdError
-from vbd_scan.outputs.placing import draft, places, rename_new
+from vbd_scan.outputs.placing import clear_draft, draft, places, rename_new
 from vbd_scan.outputs.quarantine_log import LOG_NAME, Move, append, moves
 from vbd_scan.verdict import Verdict
 
@@ -46,6 +46,7 @@ class Quarantine:
         link = os.readlink(origin) if origin.is_symlink() else None
         begun = self._unfinished.pop(origin, None)
         if begun and _is_copy(origin, begun):
+            clear_draft(begun)
             origin.unlink()
             return
         held = next(path for path in places(self.folder, relative) if not os.path.lexists(path))
@@ -61,9 +62,10 @@ def restore(folder: Path) -> Iterator[Restored]:
     # A name in the quarantine is used again once it is free, so its last entry is the true one.
     for move in {move.held: move for move in moves(folder)}.values():
         is_link = os.path.islink(move.held)
-        if not is_link and not os.path.isfile(move.held):
-            continue
         try:
+            clear_draft(move.held)
+            if not is_link and not os.path.isfile(move.held):
+                continue
             if is_link != (move.link is not None):
                 yield Restored(move.origin, "failed", f"{move.held} is not what was put there")
             elif not os.path.lexists(move.origin):
@@ -71,6 +73,7 @@ def restore(folder: Path) -> Iterator[Restored]:
                 _move(move.held, move.origin, move.link)
                 yield Restored(move.origin, "restored")
             elif _is_copy(move.origin, move.held):
+                clear_draft(move.origin)
                 move.held.unlink()
                 yield Restored(move.origin, "already back")
             else:

@@ -6,6 +6,8 @@ threshold is 0 (v = 128) and the any-class threshold 4 (v = 192).
 
 import io
 import json
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -160,3 +162,17 @@ def outcomes(text: str) -> dict[str, str]:
     found = {row["path"]: row["verdict"] for row in rows(text)}
     assert len(found) == len(rows(text))
     return found
+
+
+def tree(root: Path) -> dict[str, bytes]:
+    """Every file below `root`, by its relative path."""
+    files = (path for path in Path(root).rglob("*") if path.is_file())
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in files}
+
+
+def eventually(holds: Callable[[], object]) -> None:
+    """Wait for another process. The limit only keeps a failure from hanging the run."""
+    deadline = time.monotonic() + 120
+    while not holds():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
