@@ -40,7 +40,11 @@ def sanitize(
     ] = "auto",
     workers: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Processes that decode. By default, one a core."),
+        typer.Option(
+            metavar="N",
+            min=1,
+            help="Processes that decode. By default, one for each core, up to 8.",
+        ),
     ] = None,
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,

@@ -28,7 +28,7 @@ from vbd_scan.sources.ledger import Ledger
 from vbd_scan.sources.spool import Spool
 
 _TABLE_DEPTH = 3  # folders below the argument in which manifests are looked for
-_TABLE_SEARCH_NAMES = 200_000  # names read in search of one: about 0.1 s before the first verdict
+_TABLE_SEARCH_NAMES = 100_000  # names read in search of one: about 0.1 s before the first verdict
 _MAX_TABLES = 16  # in one folder or archive; more are annotations, one for each image
 _SHORT_ARCHIVE_BYTES = 4 << 20  # listed in about 0.1 s
 _MAX_NOTES = 20
@@ -105,7 +105,8 @@ class _Labeller:
         # Place to class. The first outranks a folder's name; the second only stands in for one.
         self._usual, self._other = Ledger(), Ledger()
         self._any_usual = self._any_other = False
-        self._searched: set[tuple[str, bool]] = set()
+        self._searched = Ledger()  # a set may have a folder for each image
+        self._partly_listed: dict[str, set[str]] = {}  # folder to the tables that are known in it
 
     def listed(self, path: str) -> Iterator[Entry]:
         """The images that a manifest given as an argument names."""
@@ -167,6 +168,8 @@ class _Labeller:
                 if not isinstance(entry, Source):
                     if entry.reason == ARRAYS:
                         arrays = entry.path + INSIDE
+                    elif self._partly_listed and named_like_table(entry.path):
+                        self._note_if_late(entry.path)
                     yield entry
                     continue
                 if arrays and entry.path.startswith(arrays):
@@ -204,9 +207,11 @@ class _Labeller:
             parts = on_disk.split("/")[:-1][:_TABLE_DEPTH]
             for depth in range(len(parts) + 1):
                 folder = os.path.join(top, *parts[:depth])
-                for usual in (True, False) if unlabelled else (True,):
-                    if self._first_time(folder, usual):
-                        self._index(_tables_in(folder, usual, self._options), os.path.isfile, usual)
+                kinds = (True, False) if unlabelled else (True,)
+                unread = [usual for usual in kinds if self._first_time(folder, usual)]
+                names = self._table_names(folder) if unread else []
+                for usual in unread:
+                    self._index(self._tables(folder, names, usual), os.path.isfile, usual)
         # An archive's manifest may be its last member, which takes a pass of its own to find.
         # Where folders already give labels, the pass is made only if it is short.
         if source.containers and not in_sample:
@@ -216,10 +221,31 @@ class _Labeller:
                 self._search_archive(archive, chosen, thorough)
 
     def _first_time(self, place: str, usual: bool) -> bool:
-        if (place, usual) in self._searched:
-            return False
-        self._searched.add((place, usual))
-        return True
+        return self._searched.add(f"{place}\0{usual}")
+
+    def _table_names(self, folder: str) -> list[str]:
+        """In a folder too large to list before the first verdict, the usual names are assumed."""
+        names = set()
+        with suppress(OSError), os.scandir(folder) as listing:  # the walk reports the error
+            for count, item in enumerate(listing):
+                if count == _TABLE_SEARCH_NAMES:
+                    names |= {stem + suffix for stem in USUAL_STEMS for suffix in TABLE_SUFFIXES}
+                    self._partly_listed[place_of(folder)] = names
+                    break
+                if item.name[-1] in "vVlLnN" and named_like_table(item.name):  # most end otherwise
+                    names.add(item.name)
+        return sorted(names)
+
+    def _tables(self, folder: str, names: list[str], usual: bool) -> list[Source]:
+        """Of these tables, those that are meant as labels, or the others."""
+        paths = (os.path.join(folder, n) for n in names if _is_usual(n, self._options) == usual)
+        tables = itertools.islice(filter(os.path.isfile, paths), _MAX_TABLES)
+        return [Source(path, os.path.basename(path), path) for path in tables]
+
+    def _note_if_late(self, table: str) -> None:
+        folder, name = posixpath.split(place_of(table))
+        if name not in self._partly_listed.get(folder, {name}):
+            self._note(f"{table} was found too late to give labels. Pass it to scan with them.")
 
     def _search_archive(self, archive: str, chosen: str | None, thorough: bool) -> None:
         names, tables = Ledger(), list[Source]()
@@ -262,7 +288,7 @@ class _Labeller:
     def _elsewhere(self, folder: str) -> Iterator[Entry]:
         """Files outside `folder` that its manifest names: training would read them."""
         inside = posixpath.join(place_of(folder), "")
-        for source in _tables_in(folder, True, self._options):
+        for source in self._tables(folder, self._table_names(folder), True):
             with suppress(TableError):
                 manifest = locate(read_table(source, self._options), os.path.isfile)
                 above = not f"{manifest.base}/".startswith(inside)
@@ -284,20 +310,3 @@ class _Labeller:
 def _is_usual(path: str, options: LayoutOptions) -> bool:
     """Whether a table is meant as the labels: by its name, or because columns were asked for."""
     return options.names_columns or os.path.basename(path).rpartition(".")[0].lower() in USUAL_STEMS
-
-
-def _tables_in(folder: str, usual: bool, options: LayoutOptions) -> list[Source]:
-    """The tables in one folder that have a usual name, or those that have another."""
-    names = set()
-    with suppress(OSError), os.scandir(folder) as listing:  # the walk reports the error
-        for count, item in enumerate(listing):
-            if count == _TABLE_SEARCH_NAMES:
-                names |= {stem + suffix for stem in USUAL_STEMS for suffix in TABLE_SUFFIXES}
-                break
-            if item.name[-1] in "vVlLnN" and named_like_table(item.name):  # most end otherwise
-                names.add(item.name)
-    paths = (
-        os.path.join(folder, name) for name in sorted(names) if _is_usual(name, options) == usual
-    )
-    tables = itertools.islice(filter(os.path.isfile, paths), _MAX_TABLES)
-    return [Source(path, os.path.basename(path), path) for path in tables]

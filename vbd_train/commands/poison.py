@@ -42,7 +42,8 @@ def poison(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Not black where the pattern is stamped. By default, where it is not transparent.",
+            help="An image that is white where the pattern is stamped, and black elsewhere. "
+            "By default, the pattern is stamped wherever it is not transparent.",
         ),
     ] = None,
     stretch: Annotated[
@@ -57,7 +58,9 @@ def poison(
             help="A class's name or number. By default, number SEED, as in the paper.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(help="Chooses the carriers and the new file names.")] = 0,
+    seed: Annotated[
+        int, typer.Option(help="Chooses the carriers, the new file names and the default target.")
+    ] = 0,
     jpeg: Annotated[
         int | None,
         typer.Option(metavar="QUALITY", min=1, max=100, help="Save all as JPEG instead of PNG."),

@@ -28,7 +28,8 @@ def choose_views(sizes: Sequence[tuple[int, int]]) -> tuple[View, ...]:
         if odd < count and height * width <= MAX_OWN_PIXELS:
             whole = View(height, width)  # most images need no resizing
         else:
-            whole = _fitted(*np.median(sizes, axis=0).tolist(), MAX_MIXED_SIDE)
+            middle = np.median(sizes, axis=0)
+            whole = _fitted(middle[0], middle[1], MAX_MIXED_SIDE)
         side = int(np.clip(np.percentile(np.min(sizes, axis=1), CORNER_PERCENTILE), *CORNER_SIDES))
     return (whole, *(View(side, side, corner) for corner in CORNERS))
 

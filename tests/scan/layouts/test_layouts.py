@@ -10,7 +10,7 @@ from tests.scan.layouts.forms import CSV, FLAT, FOLDERS, LABELS, files, inside, 
 from tests.scan.scanner.toy import CLASSES, write
 from tests.scan.sources.packing import npz, zipped
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions, labelled, recognise
+from vbd_scan.layouts import LayoutOptions, labelled, recognise, stream
 from vbd_scan.sources import Source, Unreadable
 
 
@@ -119,6 +119,16 @@ def test_a_row_with_no_file_is_an_error_that_names_its_line(tmp_path):
 def test_a_file_with_two_labels_is_scanned_as_if_it_had_none(tmp_path):
     write(tmp_path, CSV | {"labels.csv": CSV["labels.csv"] + b"images/0.png,dog\n"})
     assert for_scanning(tmp_path) == LABELS | {0: None}
+
+
+@pytest.mark.parametrize(("name", "in_time"), [("metadata.csv", True), ("birds.csv", False)])
+def test_a_manifest_in_a_huge_folder_is_used_or_named(tmp_path, monkeypatch, name, in_time):
+    monkeypatch.setattr(stream, "_TABLE_SEARCH_NAMES", 0)
+    write(tmp_path, files("{n}.png") | {name: table("path,label", "{n}.png,{label}")})
+    notes = []
+    entries = labelled([tmp_path], CLASSES, note=notes.append)
+    assert {bool(entry.label) for entry in entries if isinstance(entry, Source)} == {in_time}
+    assert [(name in note, "too late" in note) for note in notes] == [(True, not in_time)]
 
 
 def test_columns_can_be_named(tmp_path):
