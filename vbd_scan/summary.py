@@ -105,6 +105,6 @@ class Summary:
 
     def caveat(self) -> str | None:
         """What a clean result leaves open."""
-        if self.verdicts["poisoned"] or not self.verdicts["clean"]:
+        if self.verdicts["poisoned"] or not self.verdicts["clean"] or not self.complete:
             return None
         return f"Clean means that none of this bundle's triggers was seen. {NOT_RULED_OUT}"

@@ -67,7 +67,7 @@ def moves(folder: Path) -> Iterator[Move]:
 
 def _is_sound(move: Move, root: Path) -> bool:
     """Whether a move names real paths, and holds something of the quarantine's other than a log."""
-    names = [move.origin, move.held, *([] if move.link is None else [move.link])]
+    names: list[Path | str] = [move.origin, move.held, "" if move.link is None else move.link]
     if any(b"\0" in os.fsencode(name) for name in names) or not move.origin.is_absolute():
         return False
     held = Path(os.path.realpath(move.held.parent), move.held.name)

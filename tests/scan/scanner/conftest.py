@@ -56,7 +56,7 @@ def start(here):
     started = []
 
     def run(*arguments, first="", under=(), **options):
-        program = f"{first}\nfrom vbd_scan.commands.scan import main\nmain()"
+        program = f"{first}\nfrom vbd_scan.__main__ import main\nmain()"
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         command = [*under, sys.executable, "-c", program, *USUAL, *arguments]
         started.append(subprocess.Popen(command, text=True, **pipes | options))

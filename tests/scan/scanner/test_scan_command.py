@@ -208,6 +208,12 @@ def test_an_interrupted_scan_exits_2_even_after_poison(here, start, number):
     assert "Interrupted" in said and "Traceback" not in said
 
 
+def test_a_broken_installation_is_not_taken_for_poison(start):
+    process = start(".", first="import sys; sys.modules['numpy'] = None")
+    assert process.wait() == 2
+    assert process.stderr.read().startswith("Error: vbd-scan cannot start")
+
+
 def test_a_closed_pipe_exits_2_without_a_traceback(here, start):
     toy.write(here / "in", toy.many(5))
     process = start("in")

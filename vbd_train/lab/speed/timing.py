@@ -24,8 +24,6 @@ from vbd_scan.workers.pool import Died, LocalPool
 CHUNK_FILES = 256  # also the baseline's batch, as in the paper
 LOOK_SECONDS = 0.25  # between looks at the scanner's memory and processor time
 
-_SCAN = "from vbd_scan.commands.scan import main; main()"
-
 
 @dataclass(frozen=True)
 class Timing:
@@ -78,7 +76,7 @@ def time_job(job: Job, sources: Sequence[Source], classes: Sequence[str], worker
 
 def time_scan(arguments: Sequence[str], workers: int) -> Timing:
     """Run `vbd-scan ARGUMENTS`, and watch its verdicts arrive. It starts `workers` processes."""
-    command = [sys.executable, "-P", "-c", _SCAN, "--format", "jsonl", *arguments]
+    command = [sys.executable, "-P", "-m", "vbd_scan", "--format", "jsonl", *arguments]
     looks: list[tuple[int, dict[int, _Usage]]] = []
     began = time.perf_counter()
     first = last = looked = 0.0
