@@ -2,8 +2,10 @@
 
 import ast
 import re
+import subprocess
 import sys
 import tomllib
+import zipfile
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -58,3 +60,16 @@ def test_each_imported_library_is_declared_and_pinned():
         assert [m for m in imported(package) if not names(providers[m]) & declared] == []
     lines = (ROOT / "constraints.txt").read_text().splitlines()
     assert training | names(extras["dev"]) <= names(line for line in lines if "==" in line)
+
+
+def test_the_wheel_holds_both_packages_whole_and_no_other_top_level_name(tmp_path):
+    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    [wheel] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        shipped = {name for name in archive.namelist() if ".dist-info/" not in name}
+    sources = [path for name in ("vbd_scan", "vbd_train") for path in (ROOT / name).rglob("*")]
+    files = [path for path in sources if path.is_file() and "__pycache__" not in path.parts]
+    assert shipped == {"vbd_cli.py", *(path.relative_to(ROOT).as_posix() for path in files)}
+    for target in PROJECT["scripts"].values():
+        assert target.partition(":")[0].replace(".", "/") + ".py" in shipped
