@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scan.scanner.toy import CLEAN, write
+from vbd_scan.errors import VbdError
 from vbd_scan.layouts import LayoutOptions, labelled, recognise
 from vbd_scan.layouts.tables import TableError, read_table
 from vbd_scan.sources import Source
@@ -115,3 +116,40 @@ def test_what_a_csv_writer_saves_is_read_back_and_can_lose_a_row(cells, delimite
 
 def test_a_quote_and_a_space_inside_a_cell_are_kept():
     assert rows(b'path,label\n"a"" ,b.png","x" \n') == [('a" ,b.png', "x")]
+
+
+PIECES = [
+    b",",
+    b";",
+    b'"',
+    b"\n",
+    b"\r",
+    b"\0",
+    b"\xff",
+    b"\\",
+    b"/",
+    b"..",
+    b" ",
+    b"path",
+    b"label",
+]
+PIECES += [b"{", b"}", b"[", b"]", b":", b"1e999", b"null", b"\\ud800", b"\\u0000", b"a" * 300]
+LINES = b'{"path": "img/a.png", "label": "cat"}\n{"path": "img/d.png", "label": 7}\n'
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [("labels.csv", SAVED["plain"]), ("labels.csv", SAVED["utf-16"]), ("labels.jsonl", LINES)],
+    ids=["csv", "utf-16", "jsonl"],
+)
+@given(changes=st.lists(st.tuples(st.integers(0, 90), st.sampled_from(PIECES)), max_size=4))
+def test_a_garbled_manifest_never_hides_an_image_or_crashes(tmp_path, name, data, changes):
+    for at, piece in changes:
+        data = data[:at] + piece + data[at:]
+    write(tmp_path, dict.fromkeys(ROWS, CLEAN) | {name: data})
+    scanned = {e.relative for e in labelled([tmp_path], ["cat"]) if isinstance(e, Source)}
+    assert scanned == ROWS.keys()
+    try:
+        assert {source.relative for source in recognise(tmp_path).sources} <= scanned
+    except VbdError as error:
+        assert name in str(error)

@@ -1,6 +1,5 @@
 """From files to the `Dataset` that detection reads."""
 
-import os
 import shutil
 from types import SimpleNamespace
 
@@ -13,6 +12,7 @@ from PIL import Image
 from tests.scan.layouts import forms
 from tests.scan.layouts.forms import FOLDERS
 from tests.scan.scanner.toy import CLASSES, encoded, write
+from tests.train.loading.dying import row_unless_two
 from vbd_scan.errors import VbdError
 from vbd_scan.sources import Source, Unreadable
 from vbd_scan.views import CORNERS, View
@@ -144,10 +144,6 @@ def test_the_fingerprint_follows_pixels_and_labels():
 def test_arrays_that_do_not_fit_are_refused(images, labels, message):
     with pytest.raises(VbdError, match=message):
         from_arrays(images, labels, CLASSES)
-
-
-def row_unless_two(row, decoded):
-    return os._exit(3) if row == 2 else row
 
 
 def test_a_worker_that_dies_costs_one_file():

@@ -1,0 +1,7 @@
+"""A step for worker processes, in a module that is quick to import."""
+
+import os
+
+
+def row_unless_two(row, decoded):
+    return os._exit(3) if row == 2 else row
