@@ -12,7 +12,6 @@ from vbd_scan.atomic import check_writable
 from vbd_scan.commands.console import application, clock, guarded, progress_bar, say, show
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
-from vbd_train.commands.bench_scan import bench_scan
 from vbd_train.lab.bench.cells import DATASET_NAME, select
 from vbd_train.lab.bench.results import Result
 from vbd_train.lab.bench.table import table
@@ -30,8 +29,8 @@ def bench(
         list[str] | None,
         typer.Option(
             metavar="NAME=DIR",
-            help="Where a cell's dataset is. NAME-test=DIR adds its clean test split. "
-            "Can be repeated.",
+            help="Where a cell's dataset is. The groups use cifar10, tiny, gtsrb, gtsrb-mixed and "
+            "imagenette. NAME-test=DIR adds a clean test split. Can be repeated.",
         ),
     ] = None,
     method: Annotated[
@@ -69,11 +68,15 @@ def bench(
     """Poison a dataset, train, scan, and set the F1 beside the published figures.
 
     A cell is `DATASET:MODE:TRIGGER:ALPHA`, with `:rate=R`, `:jpeg=Q` or `:retrain` if wanted, or
-    `DATASET:clean`. The groups are panel, grid (the paper's 80), baseline, beyond, sizes, clean
-    and retrain. Runs that are in the results file are not made again, and several processes with
-    one `--out` share the work. For example:
+    `DATASET:clean`. For example:
 
     `vbd bench cifar10:all-to-one:white-grid:0.2 --data cifar10=cifar10/train`
+
+    The groups are `grid` (the paper's 80 experiments), `panel` (12 of its hardest), `baseline`
+    (3 easy ones), `beyond` (attacks that it does not try), `sizes` (large and mixed), `clean` and
+    `retrain`. `vbd bench GROUP --list` names their cells.
+
+    Finished runs are not made again, and several processes with one `--out` share the work.
 
     For the scanner's speed, see `vbd bench scan --help`.
     """
@@ -170,4 +173,3 @@ app = application(
     cls=_CellsByDefault, help="Measure detection, or with `scan` the scanner's speed."
 )
 app.command("run")(guarded(bench))
-app.command("scan")(guarded(bench_scan))

@@ -36,7 +36,9 @@ def retrain(
     ),
     fine_tune: Annotated[
         bool,
-        typer.Option("--fine-tune", help="Go on from the poisoned classifier, not from scratch."),
+        typer.Option(
+            "--fine-tune", help="Start from the classifier that it trains on all images, not afresh."
+        ),
     ] = False,
     epochs: Annotated[
         int | None,
@@ -66,12 +68,14 @@ def retrain(
     from vbd_train.retrain import stage7
     from vbd_train.retrain.patterns import patterns_of
 
-    if out.exists() and any(path.exists() and out.samefile(path) for path in (dataset, bundle)):
-        raise VbdError(f"{out} is an input. Give --out another name.")
     check_writable(out)
+    if out.exists() and (
+        out.suffix.lower() != ".onnx" or (bundle.exists() and out.samefile(bundle))
+    ):
+        raise VbdError(f"{out} is there already, and may be an input. Give --out a new name.")
     torch_device(device)
     contents = read_bundle(bundle)
-    scanner = Scanner(contents, ignore=ignore or ())
+    scanner = Scanner(contents, device="cpu" if device == "cpu" else "auto", ignore=ignore or ())
     manifest = contents.manifest
     if not manifest.triggers:
         warn(f"{bundle} has no triggers, so it can flag nothing.")
@@ -98,9 +102,10 @@ def retrain(
             patterns[name] = replace(pattern, target=position)
 
         flagged = np.zeros(len(data.labels), bool)
-        for row, verdict in enumerate(scanner.scan_sources(loaded.sources)):
-            flagged[row] = verdict.verdict != "clean"  # what was not examined is not trained on
-            progress("Scanning", row + 1, len(flagged))
+        with scanner:
+            for row, verdict in enumerate(scanner.scan_sources(loaded.sources)):
+                flagged[row] = verdict.verdict != "clean"  # what was not examined is left out too
+                progress("Scanning", row + 1, len(flagged))
 
         settings = RetrainSettings(epochs, fine_tune, seed, device)
         result = stage7.retrain(data, flagged, patterns, settings, progress)

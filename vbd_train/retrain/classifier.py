@@ -1,4 +1,4 @@
-"""A small convolutional classifier that trains in a minute or two on a CPU."""
+"""A small convolutional classifier that trains in minutes on a CPU."""
 
 from itertools import pairwise
 

@@ -21,7 +21,7 @@ from vbd_train.pipeline import torch_device
 from vbd_train.retrain.classifier import Classifier, predict
 from vbd_train.retrain.settings import RetrainSettings
 
-EPOCHS = 4  # about 90 s of one core on CIFAR-10
+EPOCHS = 4  # minutes on a CPU for CIFAR-10, and long enough to learn a backdoor
 FEWEST_STEPS = 400  # a small set gets more epochs
 BATCH_SIZE = 64
 RATE = 0.05

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from statistics import fmean
 
 from vbd_scan.text import counted
@@ -29,11 +30,12 @@ def _section(method: str, cells: Sequence[Sequence[Result]]) -> str:
         means = [_mean((row[name] for row in figures), 1, 1) for name in PUBLISHED_METHODS.values()]
         rows.append([f"Mean of the {len(compared)} published cells", "", f1, *means])
     text = f"## --method {method}: {counted(len(cells), 'cell')}\n\n{_markdown(headings, rows)}\n"
-    text += (
-        "Means over the seeds; F1, precision, recall and test alarms in per cent. "
-        f"{', '.join(PUBLISHED_METHODS.values())}: F1 as published by Aseervatham, Kerzazi and "
-        "Bennani (2025), over five seeds and with their own picture triggers.\n"
-    )
+    text += "Means over the seeds. F1, precision, recall and test alarms are in per cent.\n"
+    if compared:
+        text += (
+            f"{', '.join(PUBLISHED_METHODS.values())}: F1 as published by Aseervatham, Kerzazi and "
+            "Bennani (2025), over five seeds and with their own picture triggers.\n"
+        )
     retrained = [
         [run.run.cell, str(run.run.seed), name, f"{x.accuracy:.1%}", f"{x.attack_success:.1%}"]
         for runs in cells
@@ -72,9 +74,10 @@ def _mean(values: Iterable[float | None], scale: float, decimals: int) -> str:
 
 
 def _markdown(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Padded, so that it also reads as plain text. All columns but the first align right."""
-    lines = [[*row, *[""] * (len(headings) - len(row))] for row in (headings, *rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    """Padded, so that it also reads as plain text. A column with nothing in it is left out."""
+    columns = [column for column in zip_longest(headings, *rows, fillvalue="") if any(column[1:])]
+    lines = [list(line) for line in zip(*columns, strict=True)]
+    widths = [max(3, *map(len, column)) for column in columns]
     lines.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
     padded = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
     return "".join(f"| {' | '.join(cells)} |\n" for cells in padded)
