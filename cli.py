@@ -1,21 +1,26 @@
 """The umbrella command `vbd`."""
 
+import sys
 from collections.abc import Callable
 
-from vbd_scan.commands.check_gpu import check_gpu
-from vbd_scan.commands.console import application, guarded, version_option
-from vbd_scan.commands.inspect import inspect
-from vbd_scan.commands.keys import keygen, sign
-from vbd_scan.commands.restore import restore
-from vbd_scan.commands.sanitize import sanitize
-from vbd_scan.commands.scan import scan
-from vbd_train.commands import bench
-from vbd_train.commands.bench_scan import bench_scan
-from vbd_train.commands.demo import demo
-from vbd_train.commands.evaluate import evaluate
-from vbd_train.commands.poison import poison
-from vbd_train.commands.retrain import retrain
-from vbd_train.commands.train import train
+try:
+    from vbd_scan.commands.check_gpu import check_gpu
+    from vbd_scan.commands.console import application, guarded, version_option
+    from vbd_scan.commands.inspect import inspect
+    from vbd_scan.commands.keys import keygen, sign
+    from vbd_scan.commands.restore import restore
+    from vbd_scan.commands.sanitize import sanitize
+    from vbd_scan.commands.scan import scan
+    from vbd_train.commands import bench
+    from vbd_train.commands.bench_scan import bench_scan
+    from vbd_train.commands.demo import demo
+    from vbd_train.commands.evaluate import evaluate
+    from vbd_train.commands.poison import poison
+    from vbd_train.commands.retrain import retrain
+    from vbd_train.commands.train import train
+except (Exception, KeyboardInterrupt) as error:  # Python's exit code would be 1: "poison found"
+    print(f"Error: vbd cannot start: {error!r}", file=sys.stderr)
+    sys.exit(2)
 
 PANELS: dict[str, list[Callable[..., None]]] = {
     "Find poison": [demo, train, scan, inspect],
