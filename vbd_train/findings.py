@@ -48,6 +48,14 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Doubts:
+    """Label evidence, with a column for each of some findings."""
+
+    net: nn.Module
+    findings: tuple[Finding, ...]
+
+
+@dataclass(frozen=True)
 class Dismissal:
     """A repeated pattern that was ruled out, and why."""
 
@@ -67,3 +75,4 @@ class Outcome:
     findings: tuple[Finding, ...]
     dismissals: tuple[Dismissal, ...] = ()
     not_judged: tuple[int, ...] = ()  # classes too small to test
+    doubts: Doubts | None = None

@@ -5,6 +5,7 @@ import torch
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
+from vbd_train.auto import algorithm as auto
 from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
 from vbd_train.paper import algorithm as paper
@@ -17,7 +18,7 @@ def train(dataset: Dataset, settings: Settings, progress: Progress = silent) -> 
     if settings.method == "paper":
         outcome = paper.run(dataset, settings.paper, settings.seed, device, progress)
     else:
-        raise VbdError("The method auto is not built yet.")
+        outcome = auto.run(dataset, settings.seed, device, progress)
     return assemble(outcome, dataset, settings, progress)
 
 

@@ -19,7 +19,10 @@ class Settings:
     paper: PaperSettings = field(default_factory=PaperSettings)  # for the method `paper` alone
 
     def __post_init__(self) -> None:
-        for name, value, kind in (("method", self.method, Method), ("device", self.device, DeviceName)):
+        for name, value, kind in (
+            ("method", self.method, Method),
+            ("device", self.device, DeviceName),
+        ):
             if value not in get_args(kind):
                 raise VbdError(
                     f"There is no {name} {value!r}. Choose from {', '.join(get_args(kind))}."

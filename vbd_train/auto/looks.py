@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch.nn import functional as F
 
-from vbd_scan.views import Images, Mask
+from vbd_scan.views import Images, Mask, View
 from vbd_train.auto.windows import Floats
 from vbd_train.dataset import Rows
 
@@ -20,7 +20,7 @@ SHRINKAGE = 0.05
 
 class Looks:
     def __init__(self, images: Images, labels: np.ndarray, rng: np.random.Generator) -> None:
-        self._labels, self._rng = labels, rng
+        self._labels, self._rng, self._size = labels, rng, images.shape[1:3]
         self._thumbs = np.empty((len(images), THUMB, THUMB, 3), np.uint8)
         self._edges = np.empty((len(images), EDGE_CELLS**2 * DIRECTIONS), np.float16)
         self.contrast = np.empty(len(images), np.float32)
@@ -39,22 +39,33 @@ class Looks:
         ridge = (SHRINKAGE + len(covariance) / len(sample)) * covariance.diagonal().mean() + 1e-9
         self._precision = np.linalg.inv(covariance + ridge * np.eye(len(covariance)))
 
-    def variety(self, rows: Rows, peers: Rows, hidden: Mask) -> float:
+    def variety(self, rows: Rows, peers: Rows, view: View, hidden: Mask) -> float:
         """Different scenes among `rows`, for each among as many of their `peers`: at most 1."""
-        count = min(len(rows), len(peers), MOST_COMPARED)
+        count, hidden = min(len(rows), len(peers), MOST_COMPARED), view.onto(hidden, *self._size)
         scenes = []
         for group in (rows, peers):
             unit = self._unit(self._rng.permutation(group)[:count], hidden)
             scenes.append((1 / np.maximum((unit @ unit.T > COPY).sum(1), 1)).sum())
         return min(1.0, float(scenes[0] / scenes[1])) if count else 1.0
 
-    def alike(self, rows: Rows, pool: Rows, each: int, hidden: Mask) -> Rows:
+    def alike(self, rows: Rows, pool: Rows, each: int, view: View, hidden: Mask) -> Rows:
         """For every one of `rows`, the `each` images of `pool` most like it outside `hidden`."""
-        pool = self._rng.permutation(pool)[:CANDIDATES]
+        pool, hidden = self._rng.permutation(pool)[:CANDIDATES], view.onto(hidden, *self._size)
         candidates = torch.from_numpy(self._unit(pool, hidden))
         parts = torch.from_numpy(self._unit(rows, hidden)).split(256)
         nearest = [(part @ candidates.T).topk(min(each, len(pool))).indices for part in parts]
         return np.sort(pool[torch.cat(nearest).flatten().numpy()])
+
+    def twins(self, rows: Rows, view: View, hidden: Mask) -> float:
+        """The share of `rows` whose closest image outside `hidden` is one of them."""
+        pool, hidden = (
+            self._rng.permutation(len(self._labels))[:CANDIDATES],
+            view.onto(hidden, *self._size),
+        )
+        asked = self._rng.permutation(rows)[:100]
+        likeness = self._unit(asked, hidden) @ self._unit(pool, hidden).T
+        likeness[asked[:, None] == pool] = -1
+        return float(np.isin(pool[likeness.argmax(1)], rows).mean())
 
     def belonging(self, carriers: Rows, target: int, free: np.ndarray) -> tuple[float, float]:
         """How much carriers look like the rest of their class, and the standard error of that.
@@ -70,7 +81,8 @@ class Looks:
         held = max(5, len(natives) // 4)
         direction = self._precision @ (self._features(natives[held:]).mean(0) - self._mean)
         native, stranger, carrier = (
-            self._features(rows) @ direction for rows in (natives[:held], strangers, carriers[:2000])
+            self._features(rows) @ direction
+            for rows in (natives[:held], strangers, carriers[:2000])
         )
         gap = native.mean() - stranger.mean()
         if gap <= 0:

@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import uniform_filter
 from torch.nn import functional as F
 
-from vbd_scan.views import View
+from vbd_scan.views import Mask, View
 from vbd_train.auto.chance import surplus
 from vbd_train.auto.residual import batches
 from vbd_train.auto.scene import Scene
@@ -42,8 +42,8 @@ class Nomination:
     against: Against = "classes"
 
 
-def in_class(survey: Survey, target: int) -> Iterator[Nomination]:
-    """Where the spotter fires more than in other classes, or the mean residual differs."""
+def in_class(survey: Survey, target: int, open_: Mask) -> Iterator[Nomination]:
+    """Where, among pixels `open_`, the spotter fires more or the mean residual differs."""
     size = int(survey.sizes[target])
     rest = int(survey.sizes.sum()) - size
     if not size or not rest:
@@ -51,30 +51,31 @@ def in_class(survey: Survey, target: int) -> Iterator[Nomination]:
     hits, sums = survey.hits[target], survey.sums[target]
     typical = np.median(hits, (1, 2), keepdims=True) / size
     usual = np.maximum(survey.all_hits - hits, typical * rest)
-    points = _peaks(surplus(hits, size, usual, rest).max(0), 3, HEAT_FLOOR)
+    points = _peaks(surplus(hits, size, usual, rest).max(0) * open_, 3, HEAT_FLOOR)
     # Another class may hold a stronger trigger in the same place, so try the hottest point too.
-    points += _peaks(_hot(hits, size), 1, HOT_FLOOR)
+    points += _peaks(_hot(hits, size) * open_, 1, HOT_FLOOR)
     yield from _by_spotter(survey, target, points, "classes")
     shift = sums / size - (survey.all_sums - sums) / rest
-    yield from _by_mean(survey.scene, target, shift, 1 / size + 1 / rest, "classes")
+    yield from _by_mean(survey.scene, target, shift * open_, 1 / size + 1 / rest, "classes")
 
 
-def in_all_classes(survey: Survey) -> Iterator[Nomination]:
+def in_all_classes(survey: Survey, open_: Mask) -> Iterator[Nomination]:
     """Photographs are as likely mirrored as not, and alike from pixel to pixel. Triggers are not."""
     size, hits, scene = int(survey.sizes.sum()), survey.all_hits, survey.scene
     if not size:
         return
     usual = np.maximum(hits[..., ::-1], np.median(hits, (1, 2), keepdims=True))
-    points = _peaks(surplus(hits, size, usual, size).max(0), 3, HEAT_FLOOR)
+    points = _peaks(surplus(hits, size, usual, size).max(0) * open_, 3, HEAT_FLOOR)
     yield from _by_spotter(survey, None, points, "mirror")
     mean = survey.all_sums / size
     lopsided = (mean - mean[..., ::-1]) * (np.square(mean) > np.square(mean[..., ::-1]))
-    yield from _by_mean(scene, None, lopsided, 2 / size, "mirror")
+    yield from _by_mean(scene, None, lopsided * open_, 2 / size, "mirror")
 
     # A trigger may be its own mirror image. Edges differ from the inside, so only the inside.
     inside = np.zeros(hits.shape[1:], bool)
     margin = scene.side // 2 + 1
     inside[margin:-margin, margin:-margin] = True
+    inside &= open_
     points = _peaks(_hot(hits, size) * inside, 1, HOT_FLOOR)
     yield from _by_spotter(survey, None, points, "elsewhere")
     yield from _by_mean(scene, None, mean * inside, 1 / size, "elsewhere", count=1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Images
+from vbd_scan.views import Image, Images
 from vbd_train.auto.windows import FLAT_POWER, Floats, WindowModel
 from vbd_train.dataset import Rows
 
@@ -28,7 +28,7 @@ class Residual(nn.Module):
 
     def __init__(self, images: Images, rng: np.random.Generator) -> None:
         super().__init__()
-        whitener = WindowModel.of(images, KERNEL, rng).whitener
+        whitener = WindowModel.of(images, KERNEL, rng, shading=1).whitener
         centre = whitener.reshape(KERNEL, KERNEL, 3, KERNEL, KERNEL, 3)[KERNEL // 2, KERNEL // 2]
         centre = (centre + centre[:, :, ::-1]) / 2  # so a mirrored image has a mirrored residual
         self.register_buffer("kernel", torch.from_numpy(centre / 255).permute(0, 3, 1, 2))
@@ -50,15 +50,17 @@ class Residual(nn.Module):
         padded = np.pad(images, ((0, 0), (REACH, REACH), (REACH, REACH), (0, 0)), "edge")
         return self(torch.from_numpy(padded).to(self.kernel.device))
 
-    def mean(self, images: Images, weights: np.ndarray | None = None) -> Floats:
-        """The mean residual of `images`: (H, W, 3)."""
-        share = np.ones(len(images)) if weights is None else weights
-        shares = torch.from_numpy(share / share.sum()).to(self.kernel)
-        total = sum(
-            torch.tensordot(shares[rows], self.whole(images[rows])[:, :3], 1)
-            for rows in batches(np.arange(len(images)), images)
-        )
-        return torch.as_tensor(total).permute(1, 2, 0).cpu().numpy()
+    def unscaled(self, image: Image) -> Floats:
+        """One image's residual (H, W, 3), not divided by its contrast."""
+        half = KERNEL // 2
+        padded = np.pad(image - np.float32(127.5), ((half, half), (half, half), (0, 0)), "edge")
+        pixels = torch.from_numpy(padded).permute(2, 0, 1).to(self.kernel.device)
+        return F.conv2d(pixels, self.kernel).permute(1, 2, 0).cpu().numpy()
+
+    def of(self, images: Images, rows: Rows) -> Floats:
+        """The residuals alone: (n, H, W, 3)."""
+        parts = [self.whole(images[batch])[:, :3].cpu() for batch in batches(rows, images)]
+        return torch.cat(parts).permute(0, 2, 3, 1).numpy()
 
 
 def batches(rows: Rows, images: Images) -> Iterator[Rows]:

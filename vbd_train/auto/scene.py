@@ -19,13 +19,17 @@ class Scene:
     ) -> None:
         self.view, self.images, self.labels = view, dataset.views[view], dataset.labels
         self.jpeg_quality = dataset.jpeg_quality
-        self.on_jpeg_grid = len(dataset.views) == 1  # resizing and cropping move the blocks
         self.device = torch.device(device)
         self.side = min(SIDE, view.height, view.width)
-        self.model = WindowModel.of(self.images, self.side, rng)
+        self.model = WindowModel.of(self.images, self.side, rng, shading=2)
         self.snug_model = WindowModel.of(self.images, min(SNUG_SIDE, self.side), rng)
         self.rectangles = Rectangles(self.model)
         self.residual = Residual(self.images, rng).to(device)
+
+    def holds(self, place: Place, side: int | None = None) -> bool:
+        """Whether a window there lies inside the view."""
+        side = side or self.side
+        return 0 <= place[0] <= self.view.height - side and 0 <= place[1] <= self.view.width - side
 
     def window_at(self, y: float, x: float, side: int | None = None) -> Place:
         """The window that is centred on a point, or as nearly as the image allows."""

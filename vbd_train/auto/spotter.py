@@ -95,7 +95,9 @@ def _inside(ys: np.ndarray, xs: np.ndarray, images: Images) -> Tensor:
 def _stamp(fields: Images, rng: np.random.Generator) -> Images:
     """Blend a block, a line or a scatter, plain or of many colours, over each field's middle."""
     count = len(fields)
-    extents = rng.choice([1, 2, 3, 4, 5, FIELD], (2, count, 1), p=[0.04, 0.16, 0.48, 0.15, 0.1, 0.07])
+    extents = rng.choice(
+        [1, 2, 3, 4, 5, FIELD], (2, count, 1), p=[0.04, 0.16, 0.48, 0.15, 0.1, 0.07]
+    )
     offsets = np.arange(FIELD) - RADIUS + extents // 2
     lines, columns = (offsets >= 0) & (offsets < extents)
     mask = lines[:, :, None] & columns[:, None, :]

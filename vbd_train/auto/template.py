@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from vbd_scan.views import Mask
 from vbd_train.auto.windows import Floats, WindowModel
 
 MOST_RECTANGLES = 14
 NOISE_GAIN = 30.0  # the best of some thousand rectangles gains about 20 on noise alone
 LEAST_SHARE = 0.02  # of what is explained already
+RIDGE = 0.5  # keeps out the rectangles that the model is blind to; a single pixel's norm² is 1000
 STRONG = 0.25  # of the strongest pixel: what counts as part of a template
 
 
@@ -24,7 +26,9 @@ class Rectangles:
         white = shapes @ model.whitener.reshape(side * side, -1)
         self._white = white.reshape(len(shapes), 3, -1)
         gram = (self._white @ self._white.transpose(0, 2, 1)).astype(np.float64)
-        self._inverse = np.linalg.inv(gram).astype(np.float32).transpose(1, 2, 0).copy()
+        self._inverse = (
+            np.linalg.inv(gram + RIDGE * np.eye(3)).astype(np.float32).transpose(1, 2, 0).copy()
+        )
 
     def fit(self, excess: Floats, count: float) -> Floats:
         """The template (D,), in pixel space, behind the mean of `count` whitened windows."""
@@ -41,15 +45,15 @@ class Rectangles:
             chosen.append(best)
             explained += float(gains[best])
             basis = self._white[chosen].reshape(3 * len(chosen), -1).astype(np.float64)
-            colours = np.linalg.solve(basis @ basis.T + 1e-3 * np.eye(len(basis)), basis @ excess)
+            colours = np.linalg.solve(basis @ basis.T + RIDGE * np.eye(len(basis)), basis @ excess)
             left = (excess - colours @ basis).astype(np.float32)
         return (self._shapes[chosen].T @ colours.reshape(-1, 3)).ravel().astype(np.float32)
 
 
-def support(template: Floats, side: int) -> tuple[int, int, int, int]:
-    """The top, left, height and width of a template's strong pixels in its window."""
+def support(template: Floats, side: int) -> Mask:
+    """A template's strong pixels in its window."""
     strength = np.linalg.norm(template.reshape(side, side, 3), axis=2)
-    return bounds(strength >= STRONG * strength.max())
+    return strength >= STRONG * strength.max()
 
 
 def bounds(mask: np.ndarray) -> tuple[int, int, int, int]:

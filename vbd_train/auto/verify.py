@@ -8,16 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbd_scan.views import Images
+from vbd_scan.views import Images, Mask
 from vbd_train.auto.chance import surplus
 from vbd_train.auto.nominate import Against, Nomination
 from vbd_train.auto.scene import Scene
-from vbd_train.auto.windows import Floats, Place, cut
+from vbd_train.auto.template import support
+from vbd_train.auto.windows import Floats, Place, cut, some
 from vbd_train.dataset import Rows
 
-ENOUGH = 9.0  # the log-likelihood ratio that a case needs; luck at the nominated place gives up to 7
+ENOUGH = (
+    9.0  # the log-likelihood ratio that a case needs; luck at the nominated place gives up to 7
+)
 TAILS = np.array([0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0])  # of other images that match as well
-NARROW = TAILS <= 0.01
 NEAR_STEPS = (-2, -1, 1, 2)
 BLOCK_STEPS = (-8, 8)  # JPEG's block edges are static too, but they are everywhere
 SELF_MATCH = 0.6  # a shift that keeps this much of the carriers' match says nothing
@@ -38,17 +40,25 @@ class Case:
     template: Floats  # (D,) in pixel space, on no fixed scale
     carriers: Rows
     evidence: float  # a log-likelihood ratio
-    wander: float  # matches a pixel or two off, beyond chance, for each exact match
     edgeless: bool  # it matches itself under every small shift
+    known: bool  # its template came from other classes
+
+    @property
+    def mask(self) -> Mask:
+        """The template's strong pixels, in the view."""
+        view, side, (top, left) = self.scene.view, self.scene.side, self.place
+        mask = np.zeros((view.height, view.width), bool)
+        mask[top : top + side, left : left + side] = support(self.template, side)
+        return mask
 
 
 def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) -> Case | None:
     """The case for a nomination among the `free` images, or None if it has too little evidence."""
     scene, target, place = nomination.scene, nomination.target, nomination.place
     in_class = free if target is None else free & (scene.labels == target)
-    members = _some(in_class, MOST_MEMBERS, rng)
+    members = some(in_class, MOST_MEMBERS, rng)
     pool = free if target is None else free & ~in_class
-    strangers = _some(pool, int(np.clip(2 * len(members), *STRANGERS)), rng)
+    strangers = some(pool, int(np.clip(2 * len(members), *STRANGERS)), rng)
     if min(len(members), len(strangers)) < 2 * FEWEST_CARRIERS:
         return None
     own = scene.model.whiten(cut(scene.images, members, *place, scene.side))[0]
@@ -105,14 +115,20 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
     if weight < ENOUGH:
         return None
 
-    expected = TAILS * len(members)
-    wander = ((strays - expected - 3 * np.sqrt(expected) - 3) / (wins[0] + 1))[NARROW].mean()
     template = fit(np.ones(len(members), bool))
     carriers = np.sort(members[_carriers(own, others, scene.model.whitener @ template)])
     near = [step for step in shifted if max(map(abs, step)) == 1]
     edgeless = bool(near) and not any(step in telling for step in near)
     return Case(
-        scene, target, place, nomination.source, template, carriers, weight, float(wander), edgeless
+        scene,
+        target,
+        place,
+        nomination.source,
+        template,
+        carriers,
+        weight,
+        edgeless,
+        nomination.template is not None,
     )
 
 
@@ -163,13 +179,4 @@ def _inward(scene: Scene, place: Place, step: int) -> Place:
 def _shifts(scene: Scene, place: Place) -> dict[Place, Place]:
     steps = [step for n in NEAR_STEPS + BLOCK_STEPS for step in ((n, 0), (0, n))]
     moved = {(dy, dx): (place[0] + dy, place[1] + dx) for dy, dx in steps}
-    return {
-        step: (top, left)
-        for step, (top, left) in moved.items()
-        if 0 <= top <= scene.view.height - scene.side and 0 <= left <= scene.view.width - scene.side
-    }
-
-
-def _some(eligible: np.ndarray, most: int, rng: np.random.Generator) -> Rows:
-    rows = np.flatnonzero(eligible)
-    return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
+    return {step: at for step, at in moved.items() if scene.holds(at)}

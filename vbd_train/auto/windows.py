@@ -12,6 +12,7 @@ SIDE = 9  # a small trigger, with enough around it to predict what it hides
 ROUNDING_VARIANCE = 1e-5  # of pixels in [0, 1]; whitening must not amplify 8-bit rounding
 FLAT_POWER = 0.02  # keeps the scale of a perfectly flat window above zero
 SAMPLE = 40_000  # windows behind a covariance
+SHADING_VARIANCE = 100.0  # far above that of any pixel
 
 Floats = NDArray[np.float32]
 Place = tuple[int, int]  # the top and left of a window
@@ -19,6 +20,9 @@ Place = tuple[int, int]  # the top and left of a window
 
 def cut(images: Images, rows: ArrayLike, top: ArrayLike, left: ArrayLike, side: int) -> Images:
     """Windows (n, side, side, 3) that lie inside their images. The positions broadcast."""
+    if not images.flags.c_contiguous:  # a mirrored view, which a reshape would copy whole
+        every = sliding_window_view(images, (side, side, 3), (1, 2, 3))  # type: ignore[call-overload]
+        return every[rows, top, left, 0].reshape(-1, side, side, 3)
     lines = images.reshape(*images.shape[:2], -1)
     every = sliding_window_view(lines, (side, 3 * side), (1, 2))  # type: ignore[call-overload]
     return every[rows, top, 3 * np.asarray(left)].reshape(-1, side, side, 3)
@@ -36,7 +40,20 @@ def cut_padded(
 
 def flatten(windows: Images) -> Floats:
     """(n, side, side, 3) uint8 to (n, 3 side²) in [0, 1]."""
-    return windows.reshape(len(windows), -1) * np.float32(1 / 255)
+    return windows.reshape(len(windows), 3 * windows.shape[1] ** 2) * np.float32(1 / 255)
+
+
+def some(eligible: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """The positions where `eligible` holds, in order; a random choice if there are too many."""
+    rows = np.flatnonzero(eligible)
+    return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
+
+
+def anywhere(images: Images, count: int, side: int, rng: np.random.Generator) -> Images:
+    """Windows from random places of random images."""
+    rows = np.sort(rng.integers(len(images), size=count))
+    tops, lefts = (rng.integers(n - side + 1, size=count) for n in images.shape[1:3])
+    return cut(images, rows, tops, lefts, side)
 
 
 @dataclass(frozen=True)
@@ -46,18 +63,25 @@ class WindowModel:
     side: int
     mean: Floats  # (D,), where D = 3 side²
     whitener: Floats  # (D, D) symmetric
-    precision: Floats  # (D, D), the whitener's square
 
     @classmethod
-    def of(cls, images: Images, side: int, rng: np.random.Generator) -> "WindowModel":
-        count, height, width = images.shape[:3]
-        rows = np.sort(rng.integers(count, size=SAMPLE))
-        tops, lefts = (rng.integers(n - side + 1, size=SAMPLE) for n in (height, width))
-        sample = flatten(cut(images, rows, tops, lefts, side))
-        variances, axes = np.linalg.eigh(np.cov(sample, rowvar=False))
+    def of(
+        cls, images: Images, side: int, rng: np.random.Generator, shading: int | None = None
+    ) -> "WindowModel":
+        """With `shading`, the model is blind to any polynomial of up to that degree.
+
+        Classes differ in colour and shading everywhere, which would drown a faint trigger.
+        """
+        sample = flatten(anywhere(images, SAMPLE, side, rng))
+        covariance = np.cov(sample, rowvar=False)
+        if shading is not None:
+            y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
+            terms = [y**i * x**j for i in range(shading + 1) for j in range(shading + 1 - i)]
+            smooth = np.kron(np.array(terms), np.eye(3))
+            covariance += SHADING_VARIANCE * smooth.T @ smooth
+        variances, axes = np.linalg.eigh(covariance)
         whitener = (axes / np.sqrt(variances.clip(0) + ROUNDING_VARIANCE)) @ axes.T
-        precision = whitener @ whitener
-        return cls(side, sample.mean(0), whitener.astype(np.float32), precision.astype(np.float32))
+        return cls(side, sample.mean(0), whitener.astype(np.float32))
 
     def whiten(self, windows: Images) -> tuple[Floats, Floats]:
         """Whitened windows (n, D) of about unit power, and the scale (n,) taken out of each."""
@@ -65,9 +89,3 @@ class WindowModel:
         scale = np.sqrt(np.einsum("nd,nd->n", white, white) / white.shape[1] + FLAT_POWER)
         white /= scale[:, None]
         return white, scale
-
-    def predict(self, flat: Floats, hidden: NDArray[np.bool_]) -> Floats:
-        """What the rest of each window (n, D) says of its `hidden` (D,) values."""
-        rows = self.precision[hidden].astype(np.float64)
-        surprise = np.linalg.solve(rows[:, hidden], rows).astype(np.float32)
-        return flat[:, hidden] - (flat - self.mean) @ surprise.T

@@ -1,6 +1,7 @@
 """Turning what a method found into a bundle: its graphs, pictures and manifest."""
 
 from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
@@ -8,15 +9,26 @@ from typing import Any
 import cv2
 import numpy as np
 
-from vbd_scan.bundle.manifest import Bundle, Dismissed, Manifest, SimpleModel, Trigger
+from vbd_scan.bundle.manifest import (
+    Bundle,
+    Dismissed,
+    Fused,
+    LabelEvidence,
+    Manifest,
+    SimpleModel,
+    Trigger,
+)
 from vbd_scan.progress import Progress, silent
 from vbd_scan.views import Images, View
+from vbd_train.auto import content
 from vbd_train.auto.template import bounds
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.export.content import export_doubts
 from vbd_train.export.detector import export_detector
 from vbd_train.export.gradient import export_gradient
+from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
-from vbd_train.findings import Finding, Outcome, PoisonedModel
+from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel
 from vbd_train.paper.batches import read
 from vbd_train.settings import Settings
 
@@ -52,6 +64,8 @@ def assemble(
         preprocess=dataset.view,
         simple_models=tuple(models.values()),
         triggers=tuple(triggers),
+        fused=tuple(members.fused(findings)),
+        label_evidence=members.label_evidence(outcome.doubts, findings) if outcome.doubts else None,
         dismissed=dismissed,
         not_judged=tuple(dataset.classes[label] for label in outcome.not_judged),
         provenance=_provenance(dataset, settings),
@@ -78,12 +92,17 @@ class _Members:
 
     def trigger(self, name: str, finding: Finding, model: SimpleModel | None) -> Trigger:
         pattern, folder = finding.pattern, f"triggers/{name}"
-        graph = export_detector(finding, self._sample(model.view, finding.carriers))
+        if model:
+            graph = export_detector(finding, self._sample(model.view, finding.carriers))
+        else:
+            graph = export_pixels(finding.detector, self._sample(pattern.view, finding.carriers))
         labels = Counter(self._dataset.labels[finding.carriers].tolist())
         return Trigger(
             id=name,
             target_class=self.class_name(pattern.target),
-            pattern=self.picture(f"{folder}/pattern.png", pattern.colours * pattern.mask[..., None]),
+            pattern=self.picture(
+                f"{folder}/pattern.png", pattern.colours * pattern.mask[..., None]
+            ),
             mask=self.picture(f"{folder}/mask.png", pattern.mask * np.uint8(255)),
             detector=self._add(f"{folder}/detector.onnx", graph),
             reads="gradient" if model else "pixels",
@@ -101,6 +120,26 @@ class _Members:
                 caption: self.picture(f"{folder}/step{n}.png", picture)
                 for n, (caption, picture) in enumerate(pattern.steps.items())
             },
+        )
+
+    def fused(self, findings: Mapping[str, Finding]) -> Iterator[Fused]:
+        """A graph for each view that several pixel detectors read."""
+        pixels = {name: f for name, f in findings.items() if f.gradient_of is None}
+        for n, view in enumerate(dict.fromkeys(f.pattern.view for f in pixels.values())):
+            group = {name: f for name, f in pixels.items() if f.pattern.view == view}
+            if len(group) > 1:
+                carriers = np.concatenate([f.carriers[:1] for f in group.values()])
+                graph = export_fused(
+                    [f.detector for f in group.values()], self._sample(view, carriers)
+                )
+                yield Fused(self._add(f"fused/f{n}.onnx", graph), view, tuple(group))
+
+    def label_evidence(self, doubts: Doubts, findings: Mapping[str, Finding]) -> LabelEvidence:
+        names = {id(finding): name for name, finding in findings.items()}
+        graph = export_doubts(doubts.net, self._sample(content.VIEW))
+        triggers = tuple(names[id(finding)] for finding in doubts.findings)
+        return LabelEvidence(
+            self._add("label_evidence.onnx", graph), content.VIEW, triggers, content.LIMIT
         )
 
     def picture(self, name: str, pixels: np.ndarray) -> str:

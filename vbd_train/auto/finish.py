@@ -1,0 +1,181 @@
+"""Steps 5 and 6 for the leads that stand: train their detectors in full, and set thresholds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import nn
+
+from vbd_scan.progress import Progress
+from vbd_train.auto import content, thresholds
+from vbd_train.auto.detector import PixelDetector
+from vbd_train.auto.develop import Workshop
+from vbd_train.auto.family import Lead
+from vbd_train.auto.gate import train_gate
+from vbd_train.auto.pictures import pattern_of
+from vbd_train.auto.windows import some
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.findings import Doubts, Finding, PoisonedModel
+from vbd_train.paper.stage4_check import attack_success
+
+ALL_STEPS = 14_000  # shared out among the networks
+STEPS = (600, 4000)  # for one network; a faint trigger gains 2 points of F1 from 1000 to 4000
+EASY = 0.003  # a network that errs on fewer blends than this needs only the fewest steps
+TRIAL_BLENDS = 2000  # held out, for each trigger
+GATE_BLENDS = 30_000
+GATED = 12  # with fewer triggers than this, the networks cost less than decoding does
+CALIBRATION_PAIRS = 3_000_000
+CALIBRATION_IMAGES = (24_000, 100_000)
+DOUBTFUL = 0.005  # expected mistakes for each carrier, past which label evidence is worth having
+SUCCESS_IMAGES = (100, 1000, 20_000)  # for a trigger at least and at most, and for all
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A lead's detector, of either kind."""
+
+    detector: nn.Module
+    gradient_of: PoisonedModel | None
+    logits: Callable[[Rows], np.ndarray]
+    blended: np.ndarray  # the logits of held-out blends
+
+
+def polish(workshop: Workshop, progress: Progress) -> None:
+    """Refit each overlay on all its carriers, and give each network the training that it needs."""
+    for family in workshop.families:
+        workshop.refit(family)
+    groups = [group for family in workshop.families for group in family.groups()]
+    weights = np.sqrt([sum(lead.chances.sum() for lead in group) + 1 for group in groups])
+    for done, (group, weight) in enumerate(zip(groups, weights, strict=True)):
+        progress("Training detectors", done, len(groups))
+        family, origins, pool = group[0].family, [lead.origin for lead in group], workshop.pool()
+        steps = int(np.clip(ALL_STEPS * weight / weights.sum(), *STEPS))
+        family.train(origins, pool, STEPS[0])
+        net = group[0].detector.net
+        clean, blended = map(net.judge, family.blends(origins, pool, 2 * TRIAL_BLENDS, False))
+        if steps > STEPS[0] and (clean >= 0).mean() + (blended < 0).mean() > EASY:
+            family.train(origins, pool, steps)
+        for lead in group:
+            workshop.rescore(lead)
+    progress("Training detectors", len(groups), len(groups))
+    workshop.recount()
+
+
+def pixel_reader(lead: Lead, pool: Rows) -> Reader:
+    detector, images = lead.detector, lead.family.scene.images
+    blended = lead.family.blends([lead.origin], pool, TRIAL_BLENDS, varied=False)[1]
+    return Reader(
+        detector, None, lambda rows: detector.logits(images, rows), detector.net.judge(blended)
+    )
+
+
+def conclude(
+    dataset: Dataset,
+    workshop: Workshop,
+    readers: Sequence[Reader],
+    model: PoisonedModel,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[tuple[Finding, ...], Doubts | None]:
+    """A finding for each lead, read by its reader."""
+    leads = workshop.leads
+    doubted = [lead for lead in leads if _doubtful(lead)]
+    doubter = _doubter(dataset, workshop, doubted, rng, progress) if doubted else None
+    count = int(np.clip(CALIBRATION_PAIRS // len(leads), *CALIBRATION_IMAGES))
+    sample = some(workshop.free, count, rng)
+    clean, highest = [], np.full(len(sample), -np.inf)
+    for done, (lead, reader) in enumerate(zip(leads, readers, strict=True), 1):
+        logits = _clean_logits(lead, reader, sample, dataset.labels)
+        highest = np.maximum(highest, logits)
+        clean.append(logits[np.isfinite(logits)])
+        progress("Setting thresholds", done, len(leads))
+    floor = thresholds.common_level(highest)
+
+    findings = []
+    trials = int(np.clip(SUCCESS_IMAGES[2] // len(leads), *SUCCESS_IMAGES[:2]))
+    for lead, reader, usual in zip(leads, readers, clean, strict=True):
+        weighed, evidence = lead.logits, dict(lead.evidence)
+        if doubter and lead in doubted:
+            column = doubted.index(lead)
+            weighed = weighed + content.outputs(doubter, dataset, lead.rows)[:, column]
+            source = int(doubter.sources[:, column].argmax())
+            if (share := float(doubter.sources[source, column])) >= 0.5:
+                evidence["carriers look like"] = f"{dataset.classes[source]} ({share:.0%})"
+        own = thresholds.own_level(weighed)
+        found = int((weighed >= own).sum())
+        level = thresholds.any_level(
+            max(floor, own), usual, reader.blended, len(dataset.labels), found
+        )
+        own = level if lead.target is None else own
+        carriers = lead.rows[(weighed >= own) | (lead.logits >= level)]
+        if len(lead.strays):
+            carriers = np.union1d(carriers, lead.strays[reader.logits(lead.strays) >= level])
+        pattern, success = pattern_of(lead), None
+        if lead.target is not None:
+            rows = some(dataset.labels != lead.target, trials - 1, rng)
+            success = attack_success(model, dataset, rows, pattern)
+        own_class, any_class = (thresholds.rated(x, usual, reader.blended) for x in (own, level))
+        findings.append(
+            Finding(
+                pattern,
+                reader.detector,
+                reader.gradient_of,
+                own_class,
+                any_class,
+                carriers,
+                success,
+                evidence,
+            )
+        )
+    if len(findings) >= GATED:
+        findings = _with_gates(findings, workshop)
+    columns = tuple(findings[leads.index(lead)] for lead in doubted)
+    return tuple(findings), doubter and Doubts(doubter, columns)
+
+
+def _clean_logits(lead: Lead, reader: Reader, sample: Rows, labels: np.ndarray) -> np.ndarray:
+    """Logits of images that should be clean; −inf for those that may be carriers it missed."""
+    if isinstance(reader.detector, PixelDetector) and lead.target is None:
+        return reader.detector.logits(lead.family.scene.images[:, :, ::-1], sample)
+    return np.where(labels[sample] == lead.target, -np.inf, reader.logits(sample))
+
+
+def _doubtful(lead: Lead) -> bool:
+    mistakes = np.minimum(lead.chances, 1 - lead.chances).sum()
+    return lead.target is not None and mistakes > max(1, DOUBTFUL * lead.chances.sum())
+
+
+def _doubter(
+    dataset: Dataset,
+    workshop: Workshop,
+    leads: Sequence[Lead],
+    rng: np.random.Generator,
+    progress: Progress,
+) -> content.Doubter:
+    """Trained without the likely carriers, so that their labels teach it nothing."""
+    likely = [lead.rows[lead.chances >= 0.2] for lead in workshop.leads]
+    net = content.train_content(
+        dataset, workshop.pool(*likely), leads[0].family.scene.device, rng, progress
+    )
+    sources = []
+    for lead in leads:
+        surest = lead.rows[np.argsort(-lead.logits)[: max(1, int(0.7 * lead.chances.sum()))]]
+        logits = content.outputs(net, dataset, np.sort(rng.permutation(surest)[:2000]))
+        sources.append(content.source_shares(logits))
+    return content.Doubter(net, np.stack(sources, 1), [int(lead.target or 0) for lead in leads])
+
+
+def _with_gates(findings: Sequence[Finding], workshop: Workshop) -> list[Finding]:
+    """The findings, with a gate before each network that can use one."""
+    gated = dict(zip(workshop.leads, findings, strict=True))
+    for family in workshop.families:
+        for group in family.groups():
+            if group := [lead for lead in group if gated[lead].gradient_of is None]:
+                origins = [lead.origin for lead in group]
+                level = min(gated[lead].any_class.logit for lead in group)
+                pools = family.blends(origins, workshop.pool(), GATE_BLENDS)
+                gate = train_gate(group[0].detector.net, *pools, level)
+                for lead in group:
+                    detector = PixelDetector(lead.detector.net, lead.detector.places, gate)
+                    gated[lead] = replace(gated[lead], detector=detector)
+    return list(gated.values())

@@ -1,0 +1,94 @@
+"""Step 3, for a trigger that outgrows a window: its mask, colours and α from the whole images."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.stats import rankdata
+
+from vbd_scan.views import Images, Mask
+from vbd_train.auto.looks import Looks
+from vbd_train.auto.overlay import Overlay, trimmed
+from vbd_train.auto.residual import KERNEL, batches
+from vbd_train.auto.scene import Scene
+from vbd_train.auto.windows import Place
+from vbd_train.dataset import Rows
+
+RESIDUAL_PIXELS, MEAN_PIXELS = 6_000_000, 60_000_000  # read for each kind of statistic
+MOST_IMAGES = 2500
+TELLING = 0.9  # how often the rest of a carrier must outscore the rest of a look-alike
+SIGNIFICANT = 5.0  # mean squared z over 3×3 pixels; noise gives 1
+FAINTEST_EDGE = 0.15  # of the strongest edges
+FAINTEST = 0.4  # of the overlay's typical effect
+BRIDGE = 3  # edges this close belong to one shape
+SQUARE = np.ones((3, 3), bool)
+
+
+def fit_extent(
+    scene: Scene, looks: Looks, carriers: Rows, pool: Rows, known: Mask, taken: Mask
+) -> tuple[Overlay, Place] | None:
+    """The whole overlay, or None if the carriers share nothing beyond the pixels `known`.
+
+    Carriers often come from one class and share its content, so they are compared with the
+    images of `pool` that look most like them. Pixels `taken` belong to other triggers.
+    """
+    few = _thinned(carriers, scene.images, RESIDUAL_PIXELS, 600)
+    own = scene.residual.of(scene.images, few)
+    usual = scene.residual.of(scene.images, looks.alike(few, pool, 1, scene.view, known))
+    halo = ndimage.binary_dilation(known | taken, SQUARE, KERNEL // 2)
+    if min(len(own), len(usual)) < 4 or _telling(own, usual, ~halo) < TELLING:
+        return None
+
+    edges = _edges(own, usual) & ~ndimage.binary_dilation(taken, SQUARE, KERNEL // 2) | known
+    region = np.zeros_like(edges)
+    shapes = ndimage.label(ndimage.binary_dilation(edges, SQUARE, BRIDGE), SQUARE)[0] * edges
+    for box in ndimage.find_objects(shapes):
+        region[box] = True
+
+    many = _thinned(carriers, scene.images, MEAN_PIXELS, MOST_IMAGES)
+    if region.mean() < 0.5:
+        background = looks.alike(many, pool, 2, scene.view, region)
+    else:  # too little is left to match by
+        background = _thinned(pool, scene.images, MEAN_PIXELS, 2 * MOST_IMAGES)
+    (seen, spread), (under, usual_spread) = (_moments(scene.images, r) for r in (many, background))
+    ring = ndimage.binary_dilation(region, SQUARE, 2) & ~region & ~taken
+    if ring.sum() > 20:
+        under += np.median((seen - under)[ring], axis=0)
+    effect = np.sqrt((np.square(seen - under) + np.square(spread - usual_spread)).mean(2))
+    mask = region & ~taken & (effect >= FAINTEST * np.quantile(effect[region], 0.85))
+    if not mask.any():
+        return None
+    keep = np.median(spread[mask].mean(1) / (usual_spread[mask].mean(1) + 1e-3))
+    return trimmed(mask, seen, under, 1 - keep)
+
+
+def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:
+    """The chance that a held-out carrier matches the others there better than a look-alike does."""
+    middle, half = len(own) // 2, len(usual) // 2
+    probe = own[:middle].mean(0) - usual[:half].mean(0)
+    probe *= (_edges(own[:middle], usual[:half]) & where)[..., None]
+    matches = [np.einsum("nyxc,yxc->n", part, probe) for part in (own[middle:], usual[half:])]
+    ranks = rankdata(np.concatenate(matches))[: len(matches[0])]
+    return float((ranks.mean() - (len(ranks) + 1) / 2) / len(matches[1]))
+
+
+def _edges(own: np.ndarray, usual: np.ndarray) -> Mask:
+    """Where the mean residuals differ by more than chance, and by enough to matter."""
+    power = np.square(own.mean(0) - usual.mean(0)).mean(2)
+    power = ndimage.uniform_filter(power, 3, mode="constant")
+    chance = SIGNIFICANT * (1 / len(own) + 1 / len(usual))
+    return power > max(chance, FAINTEST_EDGE**2 * power.max())
+
+
+def _moments(images: Images, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's mean and standard deviation, on the scale of 0 to 1."""
+    total, squares = np.zeros((2, *images.shape[1:]))
+    for batch in batches(rows, images):
+        pixels = images[batch].astype(np.float32)
+        total += pixels.sum(0)
+        squares += np.square(pixels).sum(0)
+    mean = total / len(rows)
+    return mean / 255, np.sqrt((squares / len(rows) - np.square(mean)).clip(0)) / 255
+
+
+def _thinned(rows: Rows, images: Images, pixels: int, most: int) -> Rows:
+    count = min(len(rows), most, max(40, pixels // (images.shape[1] * images.shape[2])))
+    return rows[np.linspace(0, len(rows) - 1, count).astype(np.int64)]

@@ -1,0 +1,47 @@
+"""Step 3: rule out class content.
+
+No sign settles it alone: a clean-label trigger comes on images of its class, a black one fades,
+and a faint one seems to wander. So the company that a pattern keeps sets the burden of proof.
+"""
+
+from vbd_train.auto.signs import Signs
+from vbd_train.auto.verify import Case
+
+WANDERS = 0.3  # faint triggers reach about this by chance, and aligned content starts at it
+TWINS_WANDER = 0.15
+FADES = 0.45
+FOREIGN = 0.55  # belonging under this: the carriers came from other classes
+COPIES = 0.55  # variety under this: the carriers are a few scenes over and over
+TWINS = 0.4
+AT_HOME = 0.5  # another class has the pattern at least this often, against its own
+STRONG = 25.0  # the evidence needed where the carriers may well belong to their class
+
+
+def objection(case: Case, signs: Signs) -> str | None:
+    """Why the case is no trigger, or None if it is one."""
+    if signs.wander.above(WANDERS):
+        return "its place wanders from image to image"
+    if signs.variety < COPIES:
+        return "the images that show it are near-copies of a few scenes"
+    if signs.fade.value > FADES and signs.elsewhere >= AT_HOME:
+        return "it fades with the image's contrast, and another class shows it as often"
+    if case.known:
+        return None
+    if signs.twins >= TWINS:
+        return _unproven(case, signs, TWINS_WANDER, "on images that look like each other")
+    if not signs.belonging.below(FOREIGN):
+        return _unproven(case, signs, WANDERS, "on images that look like their class")
+    return None
+
+
+def _unproven(case: Case, signs: Signs, wander: float, company: str) -> str | None:
+    """In such company, a pattern must show every mark of an overlay."""
+    if signs.fade.value > FADES:
+        return f"it fades with the image's contrast, and is {company}"
+    if not signs.wander.below(wander):
+        return f"its place is not steady, and it is {company}"
+    if case.edgeless:
+        return f"it has no sharp edge, and is {company}"
+    if case.evidence < STRONG:
+        return f"it is faint or rare, and {company}"
+    return None

@@ -1,0 +1,50 @@
+"""Step 6: two thresholds for each detector, from the dataset's own images."""
+
+import numpy as np
+from scipy.special import logit
+
+from vbd_scan.bundle.manifest import Threshold
+from vbd_train.auto.chance import poisoned_share
+
+FALSE_ALARMS = 0.0005  # of clean images, over all triggers: half of the 0.1% that is promised
+TAIL = 12  # the highest scores, from which a rarer level is extrapolated
+LOWEST = -1.0  # of an own-class threshold; a class that is all poison now may not be later
+LEVELS = np.arange(0, 30, 0.25)  # tried above the lowest any-class threshold that is allowed
+
+
+def own_level(logits: np.ndarray) -> float:
+    """Where an image of the class is as likely to be a carrier as not."""
+    return max(LOWEST, -float(logit(poisoned_share(logits))))
+
+
+def common_level(highest: np.ndarray) -> float:
+    """The level that `FALSE_ALARMS` of clean images reach, given each one's highest logit."""
+    highest = np.sort(highest[np.isfinite(highest)])
+    expected = FALSE_ALARMS * len(highest)
+    if expected >= TAIL:
+        return float(np.quantile(highest, 1 - FALSE_ALARMS))
+    if len(highest) < 2:
+        return 0.0
+    # Too few images to see that level, so the tail is taken to be exponential.
+    top = highest[-min(TAIL + 1, len(highest) // 4 + 2) :]
+    return float(top[0] + (top[1:] - top[0]).mean() * np.log((len(top) - 1) / expected))
+
+
+def any_level(
+    floor: float, clean: np.ndarray, blended: np.ndarray, images: int, carriers: int
+) -> float:
+    """The lowest level from `floor` up that makes about as few mistakes as any.
+
+    A rare trigger has few carriers to lose, so it can afford fewer false alarms than `floor` gives.
+    """
+    levels = floor + LEVELS
+    mistakes = images * _reaching(clean, levels) + carriers * (1 - _reaching(blended, levels))
+    return float(levels[np.argmax(mistakes <= mistakes.min() + 0.5)])
+
+
+def rated(level: float, clean: np.ndarray, blended: np.ndarray) -> Threshold:
+    return Threshold(level, float(_reaching(blended, level)), float(_reaching(clean, level)))
+
+
+def _reaching(logits: np.ndarray, levels: np.ndarray | float) -> np.ndarray:
+    return (len(logits) - np.searchsorted(np.sort(logits), levels)) / max(len(logits), 1)

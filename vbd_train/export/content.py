@@ -1,0 +1,36 @@
+"""The label evidence as ONNX."""
+
+from typing import cast
+
+import numpy as np
+import torch
+
+from vbd_scan.views import Images
+from vbd_train.auto.content import LIMIT, VIEW, Doubter
+from vbd_train.export.compare import compare, on_cpu, with_flat_images
+from vbd_train.export.graph import Graph
+
+
+@torch.no_grad()
+def export_doubts(module: torch.nn.Module, images: Images) -> bytes:
+    """`images` to `doubt`, compared with PyTorch on these images and on flat ones."""
+    doubter = cast(Doubter, on_cpu(module))
+    graph, net = Graph("label evidence"), doubter.net
+    x = graph.input("images", np.uint8, ["N", VIEW.height, VIEW.width, 3])
+    x = graph.op("Cast", graph.op("Transpose", x, perm=[0, 3, 1, 2]), to=1)
+    x = graph.op("Sub", graph.op("Div", x, 64.0), 2.0)
+    for convolution, norm in zip(net.convolutions, net.norms, strict=True):
+        state = norm.state_dict()
+        x = graph.op("Conv", x, convolution.state_dict()["weight"], strides=[2, 2], pads=[1] * 4)
+        terms = (state[name] for name in ("weight", "bias", "running_mean", "running_var"))
+        x = graph.op("Relu", graph.op("BatchNormalization", x, *terms))
+    x = graph.op("Gemm", graph.op("Flatten", x), net.linear.weight, net.linear.bias, transB=1)
+    likeness = graph.op("Softmax", x)
+    sources, natives = (graph.op("MatMul", likeness, m) for m in (doubter.sources, doubter.natives))
+    doubt = graph.op("Clip", graph.op("Log", graph.op("Div", sources, natives)), -LIMIT, LIMIT)
+    graph.output(doubt, "doubt", np.float32, ["N", doubter.sources.shape[1]])
+    data = graph.serialize()
+
+    images = with_flat_images(images)
+    compare("the label evidence", data, {"images": images}, doubter(torch.from_numpy(images)))
+    return data
