@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from vbd_train.retrain.stage7 import Retraining
 
 COMPARED_IMAGES = 16  # on which the export is checked against PyTorch
-LISTED_UNREADABLE = 10
+LISTED = 10  # names in a warning
 
 
 def retrain(
@@ -37,7 +37,8 @@ def retrain(
     fine_tune: Annotated[
         bool,
         typer.Option(
-            "--fine-tune", help="Start from the classifier that it trains on all images, not afresh."
+            "--fine-tune",
+            help="Start from the classifier that it trains on all images, not afresh.",
         ),
     ] = False,
     epochs: Annotated[
@@ -87,7 +88,7 @@ def retrain(
         for note in loaded.notes:
             say(note)
         if loaded.skipped:
-            names = describe.some([entry.path for entry in loaded.skipped], LISTED_UNREADABLE)
+            names = describe.some([entry.path for entry in loaded.skipped], LISTED)
             warn(f"Skipped {counted(len(loaded.skipped), 'unreadable file')}: {names}")
 
         patterns = {}
@@ -106,6 +107,10 @@ def retrain(
             for row, verdict in enumerate(scanner.scan_sources(loaded.sources)):
                 flagged[row] = verdict.verdict != "clean"  # what was not examined is left out too
                 progress("Scanning", row + 1, len(flagged))
+
+        if lost := np.setdiff1d(data.labels, data.labels[~flagged]).tolist():
+            names = describe.some([data.classes[label] for label in lost], LISTED)
+            warn(f"Classes with every image flagged, which the classifier cannot learn: {names}")
 
         settings = RetrainSettings(epochs, fine_tune, seed, device)
         result = stage7.retrain(data, flagged, patterns, settings, progress)

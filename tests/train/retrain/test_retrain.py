@@ -1,6 +1,7 @@
 """Stage 7, on a set where a trigger is planted and its carriers are known."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import cv2
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import cli
-from vbd_scan.bundle import write_bundle
+from vbd_scan.bundle import read_bundle, write_bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.runtime import Session
 from vbd_scan.views import View
@@ -21,6 +22,10 @@ from vbd_train.export.classifier import export_classifier
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Pattern
 from vbd_train.lab.attacks import Attack, blend, poison
+from vbd_train.lab.bench import trial
+from vbd_train.lab.bench.data import cached
+from vbd_train.lab.bench.job import Job
+from vbd_train.lab.bench.results import Run
 from vbd_train.loading import from_arrays
 from vbd_train.retrain import stage7
 from vbd_train.retrain.classifier import Classifier
@@ -137,6 +142,30 @@ def test_bad_input_is_named_and_nothing_is_written(
     answer = retrain(files, dataset, tmp_path / "c.onnx", *options, bundle=bundle)
     assert answer.exit_code == 2 and message in answer.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_class_that_is_flagged_whole_is_named(files, tmp_path):
+    shutil.copytree(files / "sanitized", tmp_path / "set")
+    for path in (tmp_path / "set/fox").iterdir():
+        cv2.imwrite(path, blend(cv2.imread(path), STAMP, 1.0))
+    answer = retrain(files, tmp_path / "set", tmp_path / "c.onnx", "--epochs", 1)
+    assert answer.exit_code == 0 and "cannot learn: fox" in answer.stderr
+
+
+def test_a_bench_cell_measures_the_planted_trigger_on_three_classifiers(
+    files, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(stage7, "FEWEST_STEPS", 80)
+    monkeypatch.setattr(trial, "train", lambda *_: read_bundle(files / "bundle.zip"))
+    data = str(cached("toy", files / "sanitized", tmp_path))
+    run = Run("toy:all-to-one:white-square:1:rate=0.2:retrain", "paper", 0, "toy")
+    result = trial.measure(Job(run, data, test=data))
+    assert (result.f1, result.mask_iou, result.test_false_alarms) == (1, 1, 0)
+    assert result.retrained["poisoned"].attack_success > 0.9
+    for name in ("clean", "sanitized"):
+        assert (
+            result.retrained[name].attack_success < 0.2 and result.retrained[name].accuracy > 0.85
+        )
 
 
 def test_no_input_is_overwritten(files):
