@@ -7,11 +7,14 @@ to the same kind of process that a local scan uses, so a bad file cannot take a 
 import contextlib
 import logging
 import pickle
+import re
+import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
+from typing import TypeVar
 
 import distributed
 from distributed.comm.addressing import get_address_host_port, normalize_address
@@ -20,10 +23,14 @@ from vbd_scan.errors import VbdError
 from vbd_scan.workers.child import Job
 from vbd_scan.workers.pool import CHUNKS_PER_WORKER, Crew
 
-CONNECT_SECONDS = 10
+CONNECT_SECONDS = 6.0  # of retries; one that accepts and then says nothing gets twice this
 NO_WORKER_SECONDS = 12  # a nanny restarts its worker well within this
 CENSUS_SECONDS = 2.0  # between questions to the scheduler about its workers
 CLUSTER_CHUNK_SECONDS = 0.5  # a task costs Dask some milliseconds, whatever its size
+
+_OBJECT = re.compile(r"in <.*?>: ")  # how Dask starts a connection's errors
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -37,15 +44,22 @@ def connect(address: str) -> Iterator[distributed.Client]:
         raise VbdError(f"{address} is not a scheduler's address. Give one like tcp://HOST:8786.")
     with _quiet():
         try:
-            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = _within(
+                2 * CONNECT_SECONDS,
+                lambda: distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False),
+            )
         except (OSError, TypeError, ValueError, RuntimeError) as error:
+            cause = _OBJECT.sub("", str(error.__cause__ or error)) or "timed out"
             raise VbdError(
-                f"No Dask scheduler answers at {address} ({error.__cause__ or error}). "
+                f"No Dask scheduler answers at {address} ({cause}). "
                 "Start `dask scheduler`, or check the address and the TLS settings."
             ) from error
         try:
             try:
-                client.wait_for_workers(1, timeout=NO_WORKER_SECONDS)
+                _within(
+                    NO_WORKER_SECONDS + CENSUS_SECONDS,
+                    lambda: client.wait_for_workers(1, timeout=NO_WORKER_SECONDS),
+                )
             except TimeoutError as error:
                 raise _no_workers(address) from error
             yield client
@@ -153,6 +167,20 @@ class _Station(distributed.WorkerPlugin):
 def _answer(station: str, chunk: bytes) -> bytes:
     crew: Crew = distributed.get_worker().plugins[station].crew
     return crew.answer(chunk)
+
+
+def _within(seconds: float, call: Callable[[], T]) -> T:
+    """`call()`, or TimeoutError. Dask's own limits do not cover a peer that stays silent."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="vbd-dask", daemon=True).start()
+    return outcome.result(seconds)
 
 
 def _no_workers(address: str) -> VbdError:

@@ -122,11 +122,14 @@ def test_losing_the_last_worker_and_then_the_scheduler_are_clear_errors(here, da
             list(scans[1])
 
 
-def test_an_absent_scheduler_is_a_clear_error(here, scan, monkeypatch):
+@pytest.mark.parametrize("listening", [False, True])
+def test_an_absent_or_silent_scheduler_is_a_clear_error(here, scan, monkeypatch, listening):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
     toy.write(here / "in", toy.many(1))
-    with socket.socket() as reserved:  # ours, and not listening
+    with socket.socket() as reserved:
         reserved.bind((HOST, 0))
+        if listening:
+            reserved.listen()
         ran = scan("in", "--scheduler", f"tcp://{HOST}:{reserved.getsockname()[1]}")
     assert ran[:2] == (2, "") and "Error: No Dask scheduler answers" in ran.err
 
