@@ -62,9 +62,9 @@ def alpha(trigger: Trigger) -> str:
 
 
 def goes_with(trigger: Trigger, most: int) -> str:
-    """The labels of the images that carry it, commonest first: `cat 480, dog 3 and 2 more`."""
+    """The labels of the images that carry it, commonest first: `cat (480), dog (3)`."""
     ranked = sorted(trigger.classes.items(), key=lambda item: -item[1])
-    return some([f"{name} {count:,}" for name, count in ranked if count], most) or "–"
+    return some([f"{name} ({count:,})" for name, count in ranked if count], most) or "–"
 
 
 def some(names: Sequence[str], most: int) -> str:
@@ -74,7 +74,8 @@ def some(names: Sequence[str], most: int) -> str:
 
 def facts(values: Mapping[str, object]) -> list[tuple[str, str]]:
     """Evidence or provenance as pairs of a name and a value."""
-    return [(name.replace("_", " "), _value(value)) for name, value in values.items()]
+    given = {name: value for name, value in values.items() if value not in (None, {})}
+    return [(name.replace("_", " "), _value(value)) for name, value in given.items()]
 
 
 def subject(manifest: Manifest) -> str:
@@ -89,5 +90,5 @@ def _value(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name} {text}" for name, text in facts(value))
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.3g}"
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value + 0.0:.3g}"  # no −0
     return str(value)

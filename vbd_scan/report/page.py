@@ -20,6 +20,7 @@ MAX_DISMISSED = 48
 MAX_LISTED = 24  # of steps, facts, notes and class names
 MAX_TEXT = 300  # characters of any one name or reason
 OPEN_TRIGGERS = 3  # the rest start folded
+BORDERLINE = 0.01  # an image that scores less was nowhere near being flagged
 FIGURE_SIDE = 224
 CLOSE_UP_UNDER = 0.5  # a pattern that spans less of its view than this gets a close-up
 
@@ -184,10 +185,12 @@ def _section(
         return [sample for sample in samples if budget.admits(sample.picture, sample.detail)]
 
     surest = admitted(tally.surest)
+    passed = admitted(tally.nearest)
+    near = any(sample.score >= BORDERLINE for sample in passed)
     galleries = [
         ("Flagged, highest scores", surest),
         ("Borderline: flagged, lowest scores", admitted(tally.weakest, surest)),
-        ("Borderline: passed, highest scores", admitted(tally.nearest)),
+        ("Borderline: passed, highest scores" if near else "Passed; none is borderline", passed),
     ]
     steps = [
         (caption, picture)

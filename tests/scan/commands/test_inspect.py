@@ -25,7 +25,7 @@ def shown(tmp_path, capsys):
 def test_it_shows_each_trigger_what_to_expect_and_what_was_set_aside(shown, toy_bundle):
     lines = shown(toy_bundle(not_judged=("dog",)))
     assert "t0 cat 3×3 bottom right (29,29) 0.50 97.0% 1,234" in lines
-    assert "t0 98.5% / 91.0% 0.04% / 0.01% cat 1,234" in lines
+    assert "t0 98.5% / 91.0% 0.04% / 0.01% cat (1,234)" in lines
     assert "dog 5×4 top left (0,0) 77 it fades with the image's contrast" in lines
     assert "Not judged, for too few images: dog" in lines
     assert "seed: 7" in lines
@@ -71,6 +71,11 @@ def test_many_triggers_take_a_line_each_or_point_to_the_rest(shown, toy_bundle, 
 )
 def test_a_place_is_put_in_words(toy_bundle, view, box, words):
     assert describe.place(replace(toy_bundle().manifest.triggers[0], view=view, box=box)) == words
+
+
+def test_facts_leave_out_what_is_empty_and_keep_a_zero():
+    facts = {"settings": {}, "epochs": None, "fade_rate": -0.0, "seed": 0}
+    assert describe.facts(facts) == [("fade rate", "0"), ("seed", "0")]
 
 
 def test_a_rate_is_never_rounded_to_certainty():

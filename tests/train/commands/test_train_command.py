@@ -85,7 +85,7 @@ def test_it_finds_a_planted_trigger_and_its_next_command_names_the_files(tmp_pat
     assert score["f1"] > 0.85  # from a very short training
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert f"Poison found in {score['found'] + score['false_alarms']} of 601 images" in page
-    for part in ("training report", "How it was extracted", "Borderline", "cat/torn.png"):
+    for part in ("training report", "How it was extracted", "Flagged, highest", "cat/torn.png"):
         assert part in page
 
 
