@@ -33,7 +33,7 @@ def imports(path):
     [
         ("vbd_scan", (), (*TRAINING_ONLY, "vbd_train", "cli", "vbd_cli")),
         ("vbd_scan/bundle", (), ("pickle", "marshal")),
-        ("vbd_scan", ("commands",), ("vbd_scan.commands", "rich", "typer")),
+        ("vbd_scan", ("commands", "__main__.py"), ("vbd_scan.commands", "rich", "typer")),
         ("vbd_train", (), ("cli", "vbd_cli")),
         ("vbd_train", ("commands",), ("vbd_train.commands", "vbd_scan.commands", "rich", "typer")),
         ("vbd_train", ("commands", "lab"), ("vbd_train.lab",)),
