@@ -33,6 +33,11 @@ _OBJECT = re.compile(r"in <.*?>: ")  # how Dask starts a connection's errors
 T = TypeVar("T")
 
 
+class _Client(distributed.Client):
+    def __del__(self) -> None:
+        """`connect` closes it. Dask's finaliser hangs on one that failed to start."""
+
+
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[distributed.Client]:
     """A client of the scheduler at `address`, which has at least one worker."""
@@ -46,7 +51,7 @@ def connect(address: str) -> Iterator[distributed.Client]:
         try:
             client = _within(
                 2 * CONNECT_SECONDS,
-                lambda: distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False),
+                lambda: _Client(address, timeout=CONNECT_SECONDS, set_as_default=False),
             )
         except (OSError, TypeError, ValueError, RuntimeError) as error:
             cause = _OBJECT.sub("", str(error.__cause__ or error)) or "timed out"

@@ -178,8 +178,11 @@ class Scorer:
         outputs = []
         for start in range(0, count, step):
             batch = {name: array[start : start + step] for name, array in inputs.items()}
+            size = len(batch["images"])
+            if size == 1 < step:  # one row takes another matrix routine, which rounds otherwise
+                batch = {name: array.repeat(2, axis=0) for name, array in batch.items()}
             output = self._session(graph).run(**batch)
-            outputs.append(_shaped(output, (len(batch["images"]), *shape), graph))
+            outputs.append(_shaped(output, (len(batch["images"]), *shape), graph)[:size])
         return np.concatenate(outputs)
 
     def _session(self, graph: str) -> Session:

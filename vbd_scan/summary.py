@@ -74,11 +74,11 @@ class Summary:
     def notes(self, manifest: Manifest, ignore: Collection[str]) -> list[str]:
         """All else that bears on how to read the verdicts."""
         size = f"{manifest.preprocess.width}×{manifest.preprocess.height}"
-        labels = "judged by the more sensitive threshold of their own class's triggers"
+        labels = "a trigger is more sensitive in its own class"
         if manifest.method == "paper":
             labels = (
-                "shown only to their own class's detectors, as this is a paper bundle "
-                "(--no-labels shows them to all)"
+                "a paper bundle shows an image only to its own class's detectors "
+                "(--no-labels shows it to all)"
             )
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in self.skipped.most_common())
         unlabelled = self.verdicts.total() - self.verdicts["error"] if not self.earlier else 0
@@ -87,7 +87,7 @@ class Summary:
             (self.skipped.total(), f"Skipped {{}} ({reasons}).", "file"),
             (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
             (self.multi_frame, "Read only the first frame of {}.", "image"),
-            (self.labelled, f"Labels: {{}} {labels}.", "labelled image"),
+            (self.labelled, f"Used a label for {{}}: {labels}.", "image"),
             (unlabelled - self.labelled, "No label was used for {}.", "image"),
             (self.overlays, "Wrote {}.", "overlay"),
             (self.not_drawn, "No overlay for {} that changed or vanished meanwhile.", "image"),

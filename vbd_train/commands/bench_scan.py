@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -87,7 +87,8 @@ def bench_scan(
         with contextlib.ExitStack() as stack:
             if scheduler == LOCAL:
                 scheduler = stack.enter_context(loopback(workers)).address
-            timings["cluster"] = time_scan([*scan, "--scheduler", scheduler, "--", dataset], 0)
+            client = time_scan([*scan, "--scheduler", scheduler, "--", dataset], 0)
+            timings["cluster"] = replace(client, cpu_seconds=None, peak_bytes=None)  # not all ours
             task = time_tasks(scheduler, chunk_of(sources[:MAX_CHUNK_FILES], classes))
     if baseline_images:
         sample = sources[:: max(1, len(sources) // baseline_images)]
@@ -113,7 +114,7 @@ def _print(timings: dict[str, "Timing"], task: "TaskCost | None") -> None:
             name,
             f"{t.images:,}",
             f"{t.rate:,.0f}",
-            scaled(None if name == "cluster" else t.cpu_seconds, 1e6, "{:,.0f} µs"),
+            scaled(t.cpu_seconds, 1e6, "{:,.0f} µs"),
             scaled(t.client_seconds, 1e6, "{:,.0f} µs"),
             scaled(t.first_seconds, 1, "{:.2f} s"),
             scaled(t.peak_bytes, 1e-6, "{:,.0f} MB"),

@@ -1,6 +1,5 @@
 """Scans on real `dask scheduler` and `dask worker` processes, all on 127.0.0.1."""
 
-import functools
 import socket
 
 import pytest
@@ -12,7 +11,7 @@ from vbd_scan.workers import stream
 from vbd_train.lab.speed.loopback import HOST, loopback
 from vbd_train.lab.speed.timing import chunk_of
 
-distributed = pytest.importorskip("distributed")
+pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 cluster = pytest.importorskip("vbd_scan.cluster")
 
@@ -134,8 +133,17 @@ def test_an_absent_or_silent_scheduler_is_a_clear_error(here, scan, monkeypatch,
     assert ran[:2] == (2, "") and "Error: No Dask scheduler answers" in ran.err
 
 
+def test_tls_without_a_certificate_is_one_line(here, start):
+    with socket.socket() as reserved:
+        reserved.bind((HOST, 0))
+        process = start("bundle.zip", "--scheduler", f"tls://{HOST}:{reserved.getsockname()[1]}")
+        toy.eventually(lambda: process.poll() is not None)
+    assert process.returncode == 2
+    assert process.stderr.read().endswith("check the address and the TLS settings.\n")
+
+
 @pytest.mark.parametrize("address", ["", ":8786", "tcp://", "nonsense://a", "tcp://a:b"])
 def test_an_address_without_a_host_never_reaches_dask(monkeypatch, address):
-    monkeypatch.setattr(distributed, "Client", functools.partial(pytest.fail, "it was used"))
+    monkeypatch.setattr(cluster, "_Client", lambda *given, **options: pytest.fail("it was used"))
     with pytest.raises(VbdError, match="not a scheduler's address"), cluster.connect(address):
         pass

@@ -83,7 +83,7 @@ def test_the_summary_counts_resized_and_animated_images_and_explains_a_paper_bun
     first.save("in/cat/film.png", save_all=True, append_images=[second])
     ran = scan("in", *JSONL)
     assert toy.outcomes(ran.out) == {"in/cat/film.png": "clean", "in/cat/large.dat": "poisoned"}
-    for words in ("Resized 1 image", "first frame of 1 image", "only to their own class's"):
+    for words in ("Resized 1 image", "first frame of 1 image", "only to its own class's"):
         assert words in ran.err
 
 

@@ -155,7 +155,7 @@ def test_noise_from_the_batch_size_never_reaches_a_verdict(monkeypatch):
 
     def noisy(session, **inputs):
         logits = run(session, **inputs)
-        return logits - np.float32(1e-5 * (len(logits) > 1))
+        return logits - np.float32(1e-5 * (len(logits) > 2) + 0.01 * (len(logits) == 1))
 
     monkeypatch.setattr(Session, "run", noisy)
     images = [toy.image(t0=red) for red in range(256)]

@@ -13,6 +13,7 @@ from vbd_scan.errors import VbdError
 
 HOST = "127.0.0.1"
 START_SECONDS = 120
+IDLE_TIMEOUT = "10m"  # then the cluster ends itself, in case whoever started it was killed
 
 # With no dashboard Dask still serves HTTP, on every interface unless it is told otherwise.
 _PRIVATE = ("--host", HOST, "--no-dashboard", "--dashboard-address", f"{HOST}:0")
@@ -25,7 +26,8 @@ class Loopback:
         self._folder, self._stack = folder, stack
         self.workers: list[subprocess.Popen[bytes]] = []
         card = folder / "scheduler.json"
-        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", str(card))
+        options = ("--port", "0", "--scheduler-file", str(card), "--idle-timeout", IDLE_TIMEOUT)
+        self.scheduler = self._start("scheduler", *options)
         deadline = time.monotonic() + START_SECONDS
         while self.scheduler.poll() is None and time.monotonic() < deadline:
             with contextlib.suppress(OSError, ValueError):  # not written yet, or only in part
