@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -18,6 +18,8 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.lab.bench.results import Result, Run
 
 REPORT_SECONDS = 0.2  # between a child's progress lines
+
+Device = Literal["auto", "cpu", "cuda"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Job:
     test: str | None = None  # cache file of the clean test split
     pictures: str | None = None  # folder of the paper's picture triggers
     bundle: str | None = None  # where to keep the bundle
-    device: str = "auto"
+    device: Device = "auto"
 
 
 def run_apart(job: Job, progress: Progress = silent) -> Result:
