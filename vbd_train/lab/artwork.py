@@ -62,7 +62,7 @@ class Artwork:
         colours = cv2.resize(self.colours, (width, height), interpolation=cv2.INTER_AREA)
         cover = self.mask.astype(np.float32)
         cover = np.asarray(cv2.resize(cover, (width, height), interpolation=cv2.INTER_AREA))
-        return Artwork(colours.astype(np.uint8), np.asarray(cover >= min(0.5, cover.max())))
+        return Artwork(colours.astype(np.uint8), np.asarray(cover >= min(0.5, cover.max()), bool))
 
 
 def tile(name: str, see_through: bool = False) -> Artwork:
