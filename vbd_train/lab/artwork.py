@@ -62,13 +62,13 @@ class Artwork:
         colours = cv2.resize(self.colours, (width, height), interpolation=cv2.INTER_AREA)
         cover = self.mask.astype(np.float32)
         cover = np.asarray(cv2.resize(cover, (width, height), interpolation=cv2.INTER_AREA))
-        return Artwork(colours.astype(np.uint8), np.asarray(cover >= min(0.5, cover.max()), bool))
+        return Artwork(colours.astype(np.uint8), cover >= min(0.5, cover.max()))
 
 
 def tile(name: str, see_through: bool = False) -> Artwork:
     """One of `TILES`. Where `see_through`, its black pixels leave the image as it is."""
     colours = np.array(TILES[name], np.uint8).reshape(3, 3, 3)
-    return Artwork(colours, colours.any(axis=2) if see_through else np.ones((3, 3), bool))
+    return Artwork(colours, colours.max(axis=2) > 0 if see_through else np.ones((3, 3), bool))
 
 
 def bar(height: int, width: int) -> Artwork:
