@@ -22,7 +22,7 @@ from vbd_train.paper.stage1_model import default_steps, split, too_small, train_
 from vbd_train.paper.training import seeded
 
 SIMPLE_MODEL = Architecture(filters=16, blocks=2)
-SIMPLE_STEPS = 700  # whatever the dataset's size; a plain trigger is learnt in a few hundred
+SIMPLE_STEPS = 400  # whatever the dataset's size; a plain trigger is learnt in a few hundred
 PAPER = PaperSettings(largest_side=32)
 
 
@@ -54,7 +54,7 @@ def run(
             return Outcome((model,), (), dismissals, unjudged)
 
         polish(workshop, progress)
-        pool, readers = workshop.pool(), []
+        pool, readers = workshop.trials(workshop.pool()), []
         for lead in workshop.leads:
             reader = pixel_reader(lead, pool)
             readers.append(better_reader(lead, reader, dataset, pool, model, seed, progress))

@@ -31,17 +31,31 @@ def blends(
     Where `varied`, backgrounds also come from other places and α strays, as training needs.
     """
     strength = _strengths(overlay.alpha, len(rows), rng, varied)[:, None]
+    slack = rng.standard_normal((len(rows), 2), np.float32)  # for errors of shading and of α
     quality = scene.jpeg_quality[rows]
     side, pairs = scene.snug_model.side, []
+    rooms = np.array([[scene.view.height], [scene.view.width]]) - side
+    moves, mirrored = _moves(places, rooms, len(rows), rng, varied)
     for top, left in places:
         # A trigger that was saved as JPEG is marked by the blocks that it lies in.
-        (y, height), (x, width) = (_span(at, side, quality.any()) for at in (top, left))
-        clean = _backgrounds(scene, rows, (y, x, height, width), rng, varied, quality > 0)
+        (y, height), (x, width) = (_span(at, side, bool(quality.any())) for at in (top, left))
+        place = np.array([[top], [left]])
+        source = (place + moves) % (rooms + 1)
+        # On its own grid a saved image is rounded already, so all blends would be rounded alike.
+        nudge = rng.integers(1, 4, source.shape) * np.where(2 * source < rooms, 1, -1)
+        down, across = source - place + nudge * ((quality > 0) & ((source - place) % 8 == 0))
+        lefts = np.where(mirrored, scene.view.width - width - x - across, x + across)
+        clean = cut_padded(scene.images, rows, y + down, lefts, height, width)
+        clean[mirrored] = clean[mirrored, :, ::-1]
         offset, cover = overlay.terms(y - origin[0], x - origin[1], height, width)
         changed = np.flatnonzero((offset != 0) | (cover != 0))
         blended = clean.copy()
         under = clean.reshape(len(rows), -1)[:, changed].astype(np.float32)
         under += strength * (255 * offset.ravel()[changed] - cover.ravel()[changed] * under)
+        if overlay.error:
+            under += 255 * overlay.error * slack[:, :1] + 4 * overlay.error * slack[:, 1:] * (
+                128 - under
+            )
         blended.reshape(len(rows), -1)[:, changed] = np.rint(under).clip(0, 255)
         window = np.s_[:, top - y : top - y + side, left - x : left - x + side]
         pairs.append([_as_saved(patches, quality)[window] for patches in (clean, blended)])
@@ -67,36 +81,21 @@ def _span(start: int, side: int, in_blocks: bool) -> tuple[int, int]:
     return first, -((first - start - side) // JPEG_BLOCK) * JPEG_BLOCK
 
 
-def _backgrounds(
-    scene: Scene,
-    rows: Rows,
-    box: tuple[int, int, int, int],
-    rng: np.random.Generator,
-    varied: bool,
-    compressed: np.ndarray,
-) -> Images:
-    """A third from the box itself, a third slid along the edge that it touches, a third anywhere."""
-    kind = rng.integers(3, size=len(rows)) if varied else np.zeros(len(rows), np.int64)
-    rooms = [
-        max(0, whole - part) for whole, part in zip(scene.images.shape[1:3], box[2:], strict=True)
-    ]
-    at_edge = [start <= 0 or start >= room for start, room in zip(box[:2], rooms, strict=True)]
-    if all(at_edge):  # a corner slides along either edge
-        holds = [(which := rng.random(len(rows)) < 0.5), ~which]
-    else:
-        holds = [np.full(len(rows), edge) for edge in at_edge]
-    starts = []
-    for start, room, hold in zip(box[:2], rooms, holds, strict=True):
-        moved = np.where(
-            (kind == 0) | (kind == 1) & hold, start, rng.integers(room + 1, size=len(rows))
-        )
-        # On its own grid a saved image is already rounded, so a blend would be rounded always alike.
-        nudge = rng.integers(1, 4, len(rows)) * np.where(2 * moved < room, 1, -1)
-        starts.append(moved + nudge * (compressed & ((moved - start) % 8 == 0)))
-    patches = cut_padded(scene.images, rows, *starts, *box[2:])
-    mirrored = (kind == 2) & (rng.random(len(rows)) < 0.5)
-    patches[mirrored] = patches[mirrored, :, ::-1]
-    return patches
+def _moves(
+    places: Sequence[Place], rooms: np.ndarray, count: int, rng: np.random.Generator, varied: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far down and across (2, n) each background is taken from, and whether it is mirrored.
+
+    A third stay, a third slide along the edge that they touch, and a third come from anywhere.
+    An image's windows move together, since content such as a horizon runs through several.
+    """
+    kind = rng.integers(3 if varied else 1, size=count)
+    at_edge = (np.min(places, 0) == 0) | (np.max(places, 0) == rooms[:, 0])
+    holds = np.repeat(at_edge[:, None], count, 1)
+    if holds.all():  # a corner slides along either edge
+        holds[rng.integers(2, size=count), np.arange(count)] = False
+    moves = rng.integers(rooms + 1, size=(2, count)) * ((kind == 2) | (kind == 1) & ~holds)
+    return moves, (kind > 0) & (rng.random(count) < 0.5)
 
 
 def _as_saved(patches: Images, qualities: np.ndarray) -> Images:

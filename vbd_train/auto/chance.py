@@ -6,7 +6,7 @@ from scipy.special import expit, logit, xlogy
 
 
 def surplus(hits: ArrayLike, total: ArrayLike, usual: ArrayLike, among: ArrayLike) -> np.ndarray:
-    """The log-likelihood ratio that `hits` in `total` come at a higher rate than `usual` in `among`."""
+    """The log-likelihood ratio that `hits` in `total` is a higher rate than `usual` in `among`."""
     a, n, b, m = (np.asarray(value, np.float64) for value in (hits, total, usual, among))
     ratio = _fit(a, n) + _fit(b, m) - _fit(a + b, n + m)
     return np.where(a * m > b * n, ratio, 0.0)

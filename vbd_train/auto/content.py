@@ -18,7 +18,7 @@ from vbd_train.paper.training import shuffled
 VIEW = View(32, 32)
 WIDTHS = (32, 64, 96)  # each layer halves the image
 BATCH = 64
-EPOCHS, MOST_STEPS = 4, 2000  # too few to learn single images by heart
+EPOCHS, MOST_STEPS = 3, 1000  # too few to learn single images by heart
 MOST_IMAGES = 100_000
 RATE = 4e-3
 LIMIT = 4.0  # the most that content may add to a logit, or take from it

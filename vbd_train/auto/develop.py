@@ -14,15 +14,18 @@ from vbd_train.auto.looks import Looks
 from vbd_train.auto.overlay import Overlay
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.template import bounds
-from vbd_train.auto.verify import ENOUGH, FEWEST_CARRIERS, Case
+from vbd_train.auto.verify import FEWEST_CARRIERS, Case
 from vbd_train.auto.windows import Place, anywhere, cut, some
 from vbd_train.dataset import Rows
 
 QUICK_STEPS = 250
+CONFIRMS = 5.0  # a log-likelihood ratio
+HELD_OUT, MOST_HELD_OUT = 0.5, 60_000
 FIT_WINDOWS = 6000  # of carriers, and of clean images
 LEAST_CHANCE = 0.05  # of an image that a fit looks at
 KINSHIP = 0.6  # the share of a case's carriers that a family's detector must find, to take it in
 STRANGERS = 6000  # images of other classes that a lead is tried on
+CONTRAST = 3  # times as often as by chance, that a detector must fire
 EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a trigger has no class
 
 
@@ -32,6 +35,8 @@ class Workshop:
     def __init__(self, labels: np.ndarray, looks: Looks, rng: np.random.Generator) -> None:
         self.families: list[Family] = []
         self.free = np.ones(len(labels), bool)  # carries no known trigger
+        # Detectors never learn from these, so they show how often a new clean image is flagged.
+        self.held_out = rng.random(len(labels)) < min(HELD_OUT, MOST_HELD_OUT / len(labels))
         self._labels, self._looks, self._rng = labels, looks, rng
 
     @property
@@ -45,6 +50,14 @@ class Workshop:
             clean[rows] = False
         return np.flatnonzero(clean if clean.sum() >= 4 * FEWEST_CARRIERS else np.ones_like(clean))
 
+    def lessons(self, pool: Rows) -> Rows:
+        """The images of `pool` that a detector may learn from."""
+        return pool if self.held_out[pool].all() else pool[~self.held_out[pool]]
+
+    def trials(self, pool: Rows) -> Rows:
+        """The images of `pool` that no detector learns from."""
+        return pool[self.held_out[pool]] if self.held_out[pool].any() else pool
+
     def taken(self, scene: Scene, carriers: Rows) -> Mask:
         """The pixels of known triggers that most of these images carry."""
         taken = np.zeros((scene.view.height, scene.view.width), bool)
@@ -55,13 +68,16 @@ class Workshop:
                     taken |= lead.mask if lead.family.scene is scene else True
         return taken
 
-    def develop(self, case: Case) -> Lead | None:
-        """A lead in a family that is known, or else in a new one. `accept` makes it count."""
+    def develop(self, case: Case, certain: bool) -> Lead | None:
+        """A lead in a family that is known, or else in a new one. `accept` makes it count.
+
+        If the case is `certain` and its blends are unlike its carriers, the detector learns those.
+        """
         pool = self.pool(case.carriers)
         for family in self.families:
             if (origin := family.align(case)) is not None:
                 if not family.knows(origin):
-                    family.train([origin], pool, QUICK_STEPS)
+                    family.train([(origin, case.target)], self.lessons(pool), QUICK_STEPS)
                 lead = self._lead(case, family, origin)
                 if np.isin(case.carriers, lead.carriers).mean() >= KINSHIP or case.known:
                     return self._confirmed(lead)
@@ -70,13 +86,17 @@ class Workshop:
         taken = self.taken(case.scene, case.carriers)
         overlay, origin = self._fit(case.scene, seeds, case.mask, taken, pool)
         family = Family(case.scene, overlay, self._rng)
-        family.train([origin], pool, QUICK_STEPS)
+        family.train([(origin, case.target)], self.lessons(pool), QUICK_STEPS)
         lead = self._lead(case, family, origin)
+        if certain and np.isin(case.carriers, lead.carriers).mean() < KINSHIP:
+            family.examples[case.target] = case.carriers
+            family.train([lead.site], self.lessons(pool), QUICK_STEPS)
+            self.rescore(lead)
         if len(lead.carriers) < FEWEST_CARRIERS:
             return None
         family.leads.append(lead)
         self.refit(family)
-        family.train([lead.origin], self.pool(lead.carriers), QUICK_STEPS)
+        family.train([lead.site], self.lessons(self.pool(lead.carriers)), QUICK_STEPS)
         family.leads.clear()
         self.rescore(lead)
         return self._confirmed(lead)
@@ -100,6 +120,8 @@ class Workshop:
             place = first.case.place
         seeds = []
         for lead in leads:
+            if lead.target in family.examples:
+                family.examples[lead.target] = lead.carriers
             y, x = np.subtract(lead.origin, first.origin).tolist()
             at = (place[0] + y, place[1] + x)
             if scene.holds(at):
@@ -152,26 +174,27 @@ class Workshop:
         seed = known[top : top + side, left : left + side]
         overlay, (y, x) = fit_window(own[chosen], chances[chosen], np.concatenate(usual), seed)
 
-        origin, carriers = (top + y, left + x), rows[weights >= 0.5]
-        mask = overlay.crop(overlay.mask, -origin[0], -origin[1], *known.shape)
-        return fit_extent(scene, self._looks, carriers, pool, mask, taken) or (overlay, origin)
+        part, carriers = (overlay, (top + y, left + x)), rows[weights >= 0.5]
+        return fit_extent(scene, self._looks, carriers, pool, part, taken) or part
 
     def _confirmed(self, lead: Lead) -> Lead | None:
         """The lead, unless its detector finds no more in its class than in other images."""
         images, found = lead.family.scene.images, lead.carriers
         if len(found) < FEWEST_CARRIERS:
             return None
-        if lead.target is None:
-            return lead
         sure = float(np.median(lead.logits[lead.chances >= 0.5]))
+        own = int((lead.logits >= sure).sum())
+        if lead.target is None:
+            tried = some(np.ones(len(images), bool), 4 * STRANGERS, self._rng)
+            by_chance = self._by_chance(lead, tried, sure)
+            return lead if _stands_out(own, len(images), by_chance, len(tried)) else None
         strangers = some(self._labels != lead.target, STRANGERS, self._rng)
         elsewhere = int((lead.detector.logits(images, strangers) >= sure).sum())
         if elsewhere >= FEWEST_CARRIERS:
             by_chance = self._by_chance(lead, strangers, sure)
-            if surplus(elsewhere, len(strangers), 2 * by_chance, len(strangers)) >= ENOUGH:
+            if _stands_out(elsewhere, len(strangers), by_chance, len(strangers)):
                 return self._spread(lead, sure)
-        weight = surplus((lead.logits >= sure).sum(), len(lead.rows), elsewhere, len(strangers))
-        return lead if weight >= ENOUGH / 2 else None
+        return lead if _stands_out(own, len(lead.rows), elsewhere, len(strangers)) else None
 
     def _by_chance(self, lead: Lead, strangers: Rows, level: float) -> int:
         """How many strangers reach `level` where the trigger is not: mirrored, or a little off."""
@@ -196,3 +219,7 @@ class Workshop:
         else:
             lead.strays = others[posterior(logits, poisoned_share(logits)) >= 0.5]
         return lead
+
+
+def _stands_out(hits: int, total: int, by_chance: int, among: int) -> bool:
+    return bool(surplus(hits, total, min(CONTRAST * by_chance, among), among) >= CONFIRMS)

@@ -16,12 +16,15 @@ from vbd_train.auto.verify import Case
 from vbd_train.auto.windows import Place
 from vbd_train.dataset import Rows
 
-ALIKE = 0.75  # the cosine, once whitened, between a template and the shape of its family
+ALIKE = 0.75  # the cosine between a template and the shape of its family
 LARGEST_SHARED = 32  # on a side
 MOST_WINDOWS = 8
 WEAKEST_WINDOW = 0.15  # of the best window's signal
-MOST_BLENDS = 100_000  # windows to learn from
+MOST_BLENDS = 240_000  # windows to learn from
+REAL = 0.4  # the share of real carriers among the blends, where they are needed
 REUSE = 4  # times that training sees each blend
+
+Site = tuple[Place, int | None]  # an overlay's origin, and the class that it is aimed at
 
 
 @dataclass(eq=False)
@@ -47,6 +50,10 @@ class Lead:
         return np.union1d(self.rows[self.chances >= 0.5], self.strays)
 
     @property
+    def site(self) -> Site:
+        return self.origin, self.target
+
+    @property
     def detector(self) -> PixelDetector:
         return self.family.detector(self.origin)
 
@@ -59,6 +66,7 @@ class Family:
     def __init__(self, scene: Scene, overlay: Overlay, rng: np.random.Generator) -> None:
         self.scene, self.overlay, self._rng = scene, overlay, rng
         self.leads: list[Lead] = []
+        self.examples: dict[int | None, Rows] = {}  # by class, where blends alone do not teach it
         self._spots = _best_spots(scene, overlay)
         self._nets: dict[tuple[Place, ...], WindowNet] = {}
 
@@ -94,24 +102,32 @@ class Family:
         spots = self.spots(origin)
         return PixelDetector(self._nets[spots], [(origin[0] + y, origin[1] + x) for y, x in spots])
 
-    def train(self, origins: Sequence[Place], pool: Rows, steps: int) -> None:
-        """Teach the network of `origins`, which share one, on backgrounds from `pool`."""
-        spots = self.spots(origins[0])
+    def train(self, sites: Sequence[Site], pool: Rows, steps: int) -> None:
+        """Teach the network of `sites`, which share one, on backgrounds from `pool`."""
+        spots = self.spots(sites[0][0])
         if spots not in self._nets:
             net = WindowNet(self.scene.snug_model, self.overlay, spots)
             self._nets[spots] = net.to(self.scene.device)
         count = min(steps * PAIRS // REUSE, MOST_BLENDS // len(spots))
-        teach(self._nets[spots], *self.blends(origins, pool, count), steps)
+        teach(self._nets[spots], *self.blends(sites, pool, count), steps)
 
     def blends(
-        self, origins: Sequence[Place], pool: Rows, count: int, varied: bool = True
+        self, sites: Sequence[Site], pool: Rows, count: int, varied: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """About `count` clean windows and as many blended, spread over `origins`."""
+        """About `count` clean windows and as many blended, spread over `sites`."""
         pairs = []
-        for origin in origins:
+        for origin, target in sites:
+            # Its own class holds the carriers that were missed, which must not be learnt as clean.
+            others = pool[self.scene.labels[pool] != target]
             places = [(origin[0] + y, origin[1] + x) for y, x in self.spots(origin)]
-            rows = np.sort(self._rng.choice(pool, count // len(origins) + 1))
+            rows = np.sort(
+                self._rng.choice(others if len(others) else pool, count // len(sites) + 1)
+            )
             pairs.append(blends(self.scene, self.overlay, origin, places, rows, self._rng, varied))
+            if varied and target in self.examples:
+                real = self._rng.choice(self.examples[target], int(REAL * len(rows)))
+                instead = self._rng.permutation(len(rows))[: len(real)]
+                pairs[-1][1][instead] = self.detector(origin).windows(self.scene.images, real)
         clean, blended = (np.concatenate(kind) for kind in zip(*pairs, strict=True))
         return clean, blended
 
@@ -125,9 +141,11 @@ class Family:
             self.overlay.shift, -reach, -reach, height + 2 * reach, width + 2 * reach
         )
         shapes = sliding_window_view(around, (scene.side, scene.side, 3))[:, :, 0]
-        white = shapes.reshape(*shapes.shape[:2], -1) @ scene.model.whitener
-        probe = case.template @ scene.model.whitener
-        cosines = white @ probe / (np.linalg.norm(white, axis=2) * np.linalg.norm(probe) + 1e-9)
+        flat, whitener = shapes.reshape(*shapes.shape[:2], -1), scene.model.whitener
+        # Whitening hides a template's stray shading, but magnifies the tint of what lay under it.
+        cosines = np.maximum(
+            _cosines(flat, case.template), _cosines(flat @ whitener, case.template @ whitener)
+        )
         y, x = divmod(int(cosines.argmax()), cosines.shape[1])
         top, left = case.place[0] + reach - y, case.place[1] + reach - x
         inside = 0 <= top <= scene.view.height - height and 0 <= left <= scene.view.width - width
@@ -137,6 +155,10 @@ class Family:
         """An array of the overlay's size, laid on the whole view."""
         view = self.scene.view
         return self.overlay.crop(part, -origin[0], -origin[1], view.height, view.width)
+
+
+def _cosines(vectors: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return vectors @ other / (np.linalg.norm(vectors, axis=-1) * np.linalg.norm(other) + 1e-9)
 
 
 def _best_spots(scene: Scene, overlay: Overlay) -> list[Place]:

@@ -18,14 +18,14 @@ from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Doubts, Finding, PoisonedModel
 from vbd_train.paper.stage4_check import attack_success
 
-ALL_STEPS = 14_000  # shared out among the networks
-STEPS = (600, 4000)  # for one network; a faint trigger gains 2 points of F1 from 1000 to 4000
+ALL_STEPS = 9000  # shared out among the networks
+STEPS = (500, 3500)  # for one network; a faint trigger gains 2 points of F1 from 1000 to 4000
 EASY = 0.003  # a network that errs on fewer blends than this needs only the fewest steps
 TRIAL_BLENDS = 2000  # held out, for each trigger
 GATE_BLENDS = 30_000
 GATED = 12  # with fewer triggers than this, the networks cost less than decoding does
 CALIBRATION_PAIRS = 3_000_000
-CALIBRATION_IMAGES = (24_000, 100_000)
+CALIBRATION_IMAGES = 24_000  # at least, where there are as many
 DOUBTFUL = 0.005  # expected mistakes for each carrier, past which label evidence is worth having
 SUCCESS_IMAGES = (100, 1000, 20_000)  # for a trigger at least and at most, and for all
 
@@ -48,13 +48,15 @@ def polish(workshop: Workshop, progress: Progress) -> None:
     weights = np.sqrt([sum(lead.chances.sum() for lead in group) + 1 for group in groups])
     for done, (group, weight) in enumerate(zip(groups, weights, strict=True)):
         progress("Training detectors", done, len(groups))
-        family, origins, pool = group[0].family, [lead.origin for lead in group], workshop.pool()
+        family, sites, pool = group[0].family, [lead.site for lead in group], workshop.pool()
         steps = int(np.clip(ALL_STEPS * weight / weights.sum(), *STEPS))
-        family.train(origins, pool, STEPS[0])
+        family.train(sites, workshop.lessons(pool), STEPS[0])
         net = group[0].detector.net
-        clean, blended = map(net.judge, family.blends(origins, pool, 2 * TRIAL_BLENDS, False))
+        clean, blended = map(
+            net.judge, family.blends(sites, workshop.trials(pool), 2 * TRIAL_BLENDS, False)
+        )
         if steps > STEPS[0] and (clean >= 0).mean() + (blended < 0).mean() > EASY:
-            family.train(origins, pool, steps)
+            family.train(sites, workshop.lessons(pool), steps)
         for lead in group:
             workshop.rescore(lead)
     progress("Training detectors", len(groups), len(groups))
@@ -63,7 +65,7 @@ def polish(workshop: Workshop, progress: Progress) -> None:
 
 def pixel_reader(lead: Lead, pool: Rows) -> Reader:
     detector, images = lead.detector, lead.family.scene.images
-    blended = lead.family.blends([lead.origin], pool, TRIAL_BLENDS, varied=False)[1]
+    blended = lead.family.blends([lead.site], pool, TRIAL_BLENDS, varied=False)[1]
     return Reader(
         detector, None, lambda rows: detector.logits(images, rows), detector.net.judge(blended)
     )
@@ -81,8 +83,8 @@ def conclude(
     leads = workshop.leads
     doubted = [lead for lead in leads if _doubtful(lead)]
     doubter = _doubter(dataset, workshop, doubted, rng, progress) if doubted else None
-    count = int(np.clip(CALIBRATION_PAIRS // len(leads), *CALIBRATION_IMAGES))
-    sample = some(workshop.free, count, rng)
+    count = max(CALIBRATION_PAIRS // len(leads), CALIBRATION_IMAGES)
+    sample = np.sort(rng.permutation(workshop.trials(workshop.pool()))[:count])
     clean, highest = [], np.full(len(sample), -np.inf)
     for done, (lead, reader) in enumerate(zip(leads, readers, strict=True), 1):
         logits = _clean_logits(lead, reader, sample, dataset.labels)
@@ -130,7 +132,7 @@ def conclude(
     if len(findings) >= GATED:
         findings = _with_gates(findings, workshop)
     columns = tuple(findings[leads.index(lead)] for lead in doubted)
-    return tuple(findings), doubter and Doubts(doubter, columns)
+    return tuple(findings), Doubts(doubter, columns) if doubter else None
 
 
 def _clean_logits(lead: Lead, reader: Reader, sample: Rows, labels: np.ndarray) -> np.ndarray:
@@ -171,9 +173,9 @@ def _with_gates(findings: Sequence[Finding], workshop: Workshop) -> list[Finding
     for family in workshop.families:
         for group in family.groups():
             if group := [lead for lead in group if gated[lead].gradient_of is None]:
-                origins = [lead.origin for lead in group]
+                sites = [lead.site for lead in group]
                 level = min(gated[lead].any_class.logit for lead in group)
-                pools = family.blends(origins, workshop.pool(), GATE_BLENDS)
+                pools = family.blends(sites, workshop.pool(), GATE_BLENDS)
                 gate = train_gate(group[0].detector.net, *pools, level)
                 for lead in group:
                     detector = PixelDetector(lead.detector.net, lead.detector.places, gate)

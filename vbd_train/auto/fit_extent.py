@@ -1,5 +1,7 @@
 """Step 3, for a trigger that outgrows a window: its mask, colours and α from the whole images."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 from scipy.stats import rankdata
@@ -18,18 +20,24 @@ TELLING = 0.9  # how often the rest of a carrier must outscore the rest of a loo
 SIGNIFICANT = 5.0  # mean squared z over 3×3 pixels; noise gives 1
 FAINTEST_EDGE = 0.15  # of the strongest edges
 FAINTEST = 0.4  # of the overlay's typical effect
+LEAST_ERROR = 0.003  # look-alikes are never quite the carriers' backgrounds
+AGREES = 0.7  # overlap with the window's mask
+OPAQUE = 0.9
+FAINTEST_ALPHA = 0.05  # that the variance can show
 BRIDGE = 3  # edges this close belong to one shape
 SQUARE = np.ones((3, 3), bool)
 
 
 def fit_extent(
-    scene: Scene, looks: Looks, carriers: Rows, pool: Rows, known: Mask, taken: Mask
+    scene: Scene, looks: Looks, carriers: Rows, pool: Rows, part: tuple[Overlay, Place], taken: Mask
 ) -> tuple[Overlay, Place] | None:
-    """The whole overlay, or None if the carriers share nothing beyond the pixels `known`.
+    """The whole overlay, or None if the carriers share nothing beyond the `part` in a window.
 
     Carriers often come from one class and share its content, so they are compared with the
     images of `pool` that look most like them. Pixels `taken` belong to other triggers.
     """
+    near, (top, left) = part
+    known = near.crop(near.mask, -top, -left, *taken.shape)
     few = _thinned(carriers, scene.images, RESIDUAL_PIXELS, 600)
     own = scene.residual.of(scene.images, few)
     usual = scene.residual.of(scene.images, looks.alike(few, pool, 1, scene.view, known))
@@ -56,8 +64,23 @@ def fit_extent(
     mask = region & ~taken & (effect >= FAINTEST * np.quantile(effect[region], 0.85))
     if not mask.any():
         return None
-    keep = np.median(spread[mask].mean(1) / (usual_spread[mask].mean(1) + 1e-3))
-    return trimmed(mask, seen, under, 1 - keep)
+    keeps = spread.mean(2) / (usual_spread.mean(2) + 1e-3)
+    keep = np.median(keeps[mask])
+    # Where its colour is the images' mean, an overlay shows only in the variance that it takes.
+    padded = np.pad(mask, 2, "edge")
+    for wider in (ndimage.binary_closing(padded, SQUARE, 2)[2:-2, 2:-2], region):
+        gaps = wider & region & ~mask & ~taken
+        if gaps.any() and np.median(keeps[gaps]) - keep < max(1 - keep, FAINTEST_ALPHA) / 3:
+            mask |= gaps
+    around = mask & ndimage.binary_dilation(known, SQUARE)
+    if (around & known).sum() >= AGREES * (around | known).sum() and near.alpha < OPAQUE:
+        # The overlay is thin, so the window saw past it, and its regression is the better fit.
+        keep, offset = 1 - near.alpha, near.crop(near.offset, -top, -left, *taken.shape)
+        under += ((seen - offset) / keep - under)[known].mean(0)
+    overlay, origin = trimmed(mask, seen, under, 1 - keep)
+    return replace(
+        overlay, error=LEAST_ERROR + float(spread[mask].mean()) / len(many) ** 0.5
+    ), origin
 
 
 def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:

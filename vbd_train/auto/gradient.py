@@ -26,7 +26,7 @@ def better_reader(
     seed: int,
     progress: Progress,
 ) -> Reader:
-    """`pixels`, unless it is weak, the simple model learnt the trigger, and its gradient errs less."""
+    """`pixels`, unless it is weak and the simple model's gradient shows the trigger better."""
     target, missed = lead.target, float((pixels.blended < 0).mean())
     if target is None or missed < WEAK:
         return pixels

@@ -98,7 +98,9 @@ class Looks:
         """Thumbnails of zero mean and unit length, without the cells that `hidden` fills."""
         cells = self._thumbs[rows].reshape(len(rows), THUMB * THUMB, 3)
         if hidden is not None:
-            cover = cv2.resize(np.float32(hidden), (THUMB, THUMB), interpolation=cv2.INTER_AREA)
+            cover = cv2.resize(
+                hidden.astype(np.float32), (THUMB, THUMB), interpolation=cv2.INTER_AREA
+            )
             if (shown := cover.ravel() < 0.25).sum() >= THUMB:
                 cells = cells[:, shown]
         flat = cells.reshape(len(rows), 3 * cells.shape[1]).astype(np.float32)

@@ -40,6 +40,7 @@ class Nomination:
     guess: Callable[[Rows], np.ndarray] | None  # high for likely carriers
     template: Floats | None = None  # known beforehand, so that none is fitted
     against: Against = "classes"
+    expected: bool = False  # most classes carry its template, so less evidence will do
 
 
 def in_class(survey: Survey, target: int, open_: Mask) -> Iterator[Nomination]:
@@ -60,7 +61,7 @@ def in_class(survey: Survey, target: int, open_: Mask) -> Iterator[Nomination]:
 
 
 def in_all_classes(survey: Survey, open_: Mask) -> Iterator[Nomination]:
-    """Photographs are as likely mirrored as not, and alike from pixel to pixel. Triggers are not."""
+    """Photographs are as likely mirrored as not, and alike from place to place."""
     size, hits, scene = int(survey.sizes.sum()), survey.all_hits, survey.scene
     if not size:
         return
@@ -98,22 +99,30 @@ def from_pattern(scene: Scene, pattern: Pattern) -> Nomination:
     return Nomination(scene, pattern.target, (top, left), "the paper's stages", likeness)
 
 
-def from_family(scene: Scene, target: int, rows: Rows, shape: Floats) -> Iterator[Nomination]:
+def from_family(
+    scene: Scene, target: int, rows: Rows, shape: Floats, expected: bool
+) -> Iterator[Nomination]:
     """Where a class's `rows` best match a `shape` (h, w, 3) that other classes carry."""
     residual, (height, width) = scene.residual, shape.shape[:2]
     halo = residual.kernel.shape[-1] // 2
     drawn = torch.from_numpy(shape).permute(2, 0, 1)[None].to(scene.device)
     probe = F.conv2d(drawn, residual.kernel, padding=2 * halo)
-    hits, level = torch.zeros(()), None
+    hits, level, bests = torch.zeros(()), None, []
     for batch in batches(rows, scene.images):
         match = F.conv2d(residual.whole(scene.images[batch])[:, :3], probe, padding=halo)[:, 0]
         level = level or float(np.quantile(match.cpu().numpy(), 1 - FAMILY_TAIL))
         hits = hits + (match > level).sum(0).cpu()
-    for y, x in _peaks(hits.numpy(), 3, FAMILY_TAIL * len(rows)):
+        bests.append(match.flatten(1).argmax(1).cpu().numpy())
+    # A faint shape passes the level often. A rare one is the best match in the images that have it.
+    votes = np.bincount(np.concatenate(bests), minlength=hits.numel()).reshape(hits.shape)
+    points = _peaks(hits.numpy(), 2, FAMILY_TAIL * len(rows)) + _peaks(votes, 3, 2)
+    for y, x in dict.fromkeys(points):
         top, left = scene.window_at(y + (height - 1) / 2, x + (width - 1) / 2)
         template = np.zeros((scene.side, scene.side, 3), np.float32)
         template[y - top : y - top + height, x - left : x - left + width] = shape
-        yield Nomination(scene, target, (top, left), "other classes", None, template.ravel())
+        yield Nomination(
+            scene, target, (top, left), "other classes", None, template.ravel(), expected=expected
+        )
 
 
 def _hot(hits: np.ndarray, size: int) -> np.ndarray:

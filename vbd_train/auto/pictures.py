@@ -23,6 +23,7 @@ def pattern_of(lead: Lead) -> Pattern:
         "Mean of carriers": mean,
         "Residual of the mean": _stretched(np.linalg.norm(residual, axis=2)),
         "Variance": _stretched(shown.var(0, dtype=np.float32).mean(2)),
+        "Mask": lead.mask * np.uint8(255),
     }
     colours = lead.family.drawn(colours, lead.origin)
     return Pattern(lead.target, scene.view, colours, lead.mask, round(alpha, 3), steps)

@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation
 from vbd_scan.progress import Progress
 from vbd_train.auto import nominate
 from vbd_train.auto.develop import Workshop
-from vbd_train.auto.judge import STRONG, objection
+from vbd_train.auto.judge import CODEC, STRONG, is_certain, objection
 from vbd_train.auto.looks import Looks
 from vbd_train.auto.nominate import Nomination
 from vbd_train.auto.pictures import mean_image
@@ -40,12 +40,14 @@ class Search:
     def run(self, classes: Sequence[int], hints: Sequence[Nomination]) -> None:
         """Search each class, and then the whole set. The leads are left in the workshop."""
         self._rounds(classes, hints)
-        self._rounds([], list(self._relatives(classes)))
+        self._rounds(self._settle(self._verify(list(self._relatives(classes)))), [])
         self._rounds([None], [])
 
     def dismissals(self) -> list[Dismissal]:
         """What was ruled out, unless a trigger has explained it since."""
         standing = [(case, why) for case, why in self._dismissed if not self._explained(case)]
+        standing.sort(key=lambda pair: -pair[0].evidence)
+        marks = [case for case, why in standing if why == CODEC][1:]  # one speaks for them all
         return [
             Dismissal(
                 case.target,
@@ -55,7 +57,8 @@ class Search:
                 why,
                 mean_image(case.scene.images, case.carriers),
             )
-            for case, why in sorted(standing, key=lambda pair: -pair[0].evidence)
+            for case, why in standing
+            if case not in marks
         ]
 
     def _rounds(self, pending: Iterable[int | None], extra: Sequence[Nomination]) -> None:
@@ -63,9 +66,8 @@ class Search:
             before = len(self._dismissed)
             pending = self._settle(self._verify([*self._nominations(pending), *extra]))
             if done < CONTENT_ROUNDS:  # loud content may have drawn every nomination
-                loud = [
-                    case.target for case, _ in self._dismissed[before:] if case.evidence >= STRONG
-                ]
+                fresh = self._dismissed[before:]
+                loud = [c.target for c, why in fresh if c.evidence >= STRONG and why != CODEC]
                 pending = list(dict.fromkeys([*pending, *loud]))
             if not pending:
                 return
@@ -89,13 +91,17 @@ class Search:
             if len(targets) >= RELATIVES and max(shape.shape[:2]) <= scene.side:
                 for target in sorted(set(classes) - targets):
                     rows = np.flatnonzero(self._workshop.free & (scene.labels == target))
-                    yield from nominate.from_family(scene, target, rows, shape)
+                    if len(rows):
+                        yield from nominate.from_family(
+                            scene, target, rows, shape, 2 * len(targets) > len(classes)
+                        )
 
     def _verify(self, nominations: Sequence[Nomination]) -> list[Case]:
         cases: list[Case] = []
         for done, nomination in enumerate(nominations, 1):
             key = (nomination.scene, nomination.target, nomination.place, nomination.source)
-            if key not in self._tried and not any(_covers(case, nomination) for case in cases):
+            repeats = key in self._tried or any(_covers(case, nomination) for case in cases)
+            if nomination.template is not None or not repeats:
                 self._tried.add(key)
                 if case := weigh(nomination, self._workshop.free, self._rng):
                     cases.append(case)
@@ -110,7 +116,7 @@ class Search:
                 signs = Signs(case, self._looks, free, self._rng)
                 if why := objection(case, signs):
                     self._dismissed.append((case, why))
-                elif lead := workshop.develop(case):
+                elif lead := workshop.develop(case, is_certain(case, signs)):
                     lead.evidence = _evidence(case, signs)
                     workshop.accept(lead)
                     found.append(lead)

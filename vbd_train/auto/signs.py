@@ -5,16 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from vbd_train.auto.blends import JPEG_BLOCK
 from vbd_train.auto.looks import Looks
 from vbd_train.auto.template import bounds, support
-from vbd_train.auto.verify import Case
-from vbd_train.auto.windows import cut, some
+from vbd_train.auto.verify import Case, reference
+from vbd_train.auto.windows import cut, shadings, some
 from vbd_train.dataset import Rows
 
 MOST_CARRIERS, MOST_OTHERS = 2000, 8000
 STEPS = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
 SAME = 0.8  # the cosine past which a moved template is the template again
 FRAME_WIDTH = 0.07  # of the image, or two pixels
+ECHO = 0.25  # of the carriers' match
 STEADY = 2  # grey levels by which the carriers of an opaque overlay differ
 
 
@@ -37,7 +39,7 @@ class Signs:
         self._case, self._looks, self._free = case, looks, free
         in_class = (case.scene.labels == case.target) | (case.target is None)
         self._carriers = case.carriers[:: len(case.carriers) // MOST_CARRIERS + 1]
-        self._strangers = some(free & ~in_class, MOST_OTHERS, rng)
+        self._strangers = some(free & (~in_class | (case.target is None)), MOST_OTHERS, rng)
         self._members = some(free & in_class, MOST_OTHERS, rng)
 
         # The template moves and not the window, so that one at the image's edge can move too.
@@ -84,6 +86,18 @@ class Signs:
         return Estimate(float(slope), float(np.std(strength - slope * contrast) / np.sqrt(spread)))
 
     @cached_property
+    def depth(self) -> float:
+        """By how many grey levels the carriers' mean departs from the usual, shading apart."""
+        case, side = self._case, self._case.scene.side
+        seen = cut(case.scene.images, self._carriers, *case.place, side).mean(0).ravel()
+        usual = reference(case.scene, self._strangers, case.place, case.against).mean(0).ravel()
+        smooth = shadings(side, 2)
+        shape = case.template - smooth.T @ (smooth @ case.template)
+        whitener = case.scene.model.whitener
+        change, white = (seen - usual) @ whitener, shape @ whitener
+        return float(change @ white / (white @ white + 1e-12) * np.abs(shape).max())
+
+    @cached_property
     def belonging(self) -> Estimate:
         """1 if its carriers look like their class, 0 if like other classes."""
         if self._case.target is None:
@@ -98,9 +112,24 @@ class Signs:
 
     @cached_property
     def twins(self) -> float:
-        """The share of carriers whose closest look-alike carries it too. Attackers pick at random."""
+        """The share of carriers whose closest look-alike carries it too."""
         case = self._case
         return self._looks.twins(case.carriers, case.scene.view, case.mask)
+
+    @cached_property
+    def tiled(self) -> bool:
+        """Whether its carriers show it again one JPEG block further on."""
+        case, (top, left) = self._case, self._case.place
+        steps = [step for n in (-JPEG_BLOCK, JPEG_BLOCK) for step in ((n, 0), (0, n))]
+        places = [at for y, x in steps if case.scene.holds(at := (top + y, left + x))]
+        here, *there = (
+            case.scene.model.whiten(cut(case.scene.images, self._carriers, *at, case.scene.side))[
+                0
+            ].mean(0)
+            @ self._probes[0]
+            for at in [case.place, *places]
+        )
+        return bool(there) and max(there) > ECHO * here
 
     @cached_property
     def frame(self) -> bool:
@@ -117,15 +146,15 @@ class Signs:
 
     @cached_property
     def _best_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """For members and strangers: 0 for an exact match, more for one that is off, −1 for none."""
+        """Of members and strangers: 0 for an exact match, more for one that is off, else −1."""
         level = np.median(self._matches(self._carriers)[:, 0])
         own, strange = (
             np.where(match.max(1) >= level, match.argmax(1), -1)
-            for match in map(self._matches, (self._members, self._strangers))
+            for match in (self._matches(self._members), self._matches(self._strangers, True))
         )
         return own, strange
 
-    def _matches(self, rows: Rows) -> np.ndarray:
-        scene = self._case.scene
-        windows = cut(scene.images, rows, *self._case.place, scene.side)
+    def _matches(self, rows: Rows, strange: bool = False) -> np.ndarray:
+        case, scene = self._case, self._case.scene
+        windows = reference(scene, rows, case.place, case.against if strange else "classes")
         return scene.model.whiten(windows)[0] @ self._probes.T

@@ -29,7 +29,7 @@ STRANGERS = (4000, 12_000)  # twice the class's size, within these bounds
 FITS = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """What speaks for a static pattern in one window."""
 
@@ -42,6 +42,7 @@ class Case:
     evidence: float  # a log-likelihood ratio
     edgeless: bool  # it matches itself under every small shift
     known: bool  # its template came from other classes
+    against: Against = "classes"
 
     @property
     def mask(self) -> Mask:
@@ -62,7 +63,8 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
     if min(len(members), len(strangers)) < 2 * FEWEST_CARRIERS:
         return None
     own = scene.model.whiten(cut(scene.images, members, *place, scene.side))[0]
-    others = scene.model.whiten(_reference(scene, strangers, place, nomination.against))[0]
+    others = scene.model.whiten(reference(scene, strangers, place, nomination.against))[0]
+    enough = ENOUGH / 2 if nomination.expected else ENOUGH
     guess = None if nomination.guess is None else nomination.guess(members)
 
     def fit(chosen: np.ndarray) -> Floats:
@@ -90,7 +92,7 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
     # A class that is merely rough here matches the negative as often.
     negative = (-exact[:, None] > bars(-others)).sum(0)
     passed = (exact[:, None] > bar).sum(0)
-    if evidence(passed, negative) < ENOUGH:
+    if evidence(passed, negative) < enough:
         return None
 
     best = np.argsort(-exact)[: _carrier_count(passed, len(members))]
@@ -112,7 +114,7 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
     np.add.at(wins, winner, matches.max(0)[:, None] > np.where(winner[:, None], off_bar, bar))
     strays = wins[1:].max(0, initial=0)
     weight = evidence(wins[0], np.maximum(strays, negative))
-    if weight < ENOUGH:
+    if weight < enough:
         return None
 
     template = fit(np.ones(len(members), bool))
@@ -129,6 +131,7 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
         weight,
         edgeless,
         nomination.template is not None,
+        nomination.against,
     )
 
 
@@ -156,7 +159,7 @@ def _carrier_count(passed: np.ndarray, size: int) -> int:
     return max(FEWEST_CARRIERS, int(passed[tail] - TAILS[tail] * size))
 
 
-def _reference(scene: Scene, rows: Rows, place: Place, against: Against) -> Images:
+def reference(scene: Scene, rows: Rows, place: Place, against: Against) -> Images:
     """Windows like the nominated one, but free of its trigger."""
     top, left = place
     if against == "mirror":

@@ -12,19 +12,20 @@ SIDE = 9  # a small trigger, with enough around it to predict what it hides
 ROUNDING_VARIANCE = 1e-5  # of pixels in [0, 1]; whitening must not amplify 8-bit rounding
 FLAT_POWER = 0.02  # keeps the scale of a perfectly flat window above zero
 SAMPLE = 40_000  # windows behind a covariance
-SHADING_VARIANCE = 100.0  # far above that of any pixel
+SHADING_VARIANCE = 5000.0  # far above that of any window
 
 Floats = NDArray[np.float32]
+Start = int | np.ndarray  # one for all windows, or one each
 Place = tuple[int, int]  # the top and left of a window
 
 
-def cut(images: Images, rows: ArrayLike, top: ArrayLike, left: ArrayLike, side: int) -> Images:
+def cut(images: Images, rows: np.ndarray, top: Start, left: Start, side: int) -> Images:
     """Windows (n, side, side, 3) that lie inside their images. The positions broadcast."""
     if not images.flags.c_contiguous:  # a mirrored view, which a reshape would copy whole
-        every = sliding_window_view(images, (side, side, 3), (1, 2, 3))  # type: ignore[call-overload]
+        every = sliding_window_view(images, (side, side, 3), (1, 2, 3))
         return every[rows, top, left, 0].reshape(-1, side, side, 3)
     lines = images.reshape(*images.shape[:2], -1)
-    every = sliding_window_view(lines, (side, 3 * side), (1, 2))  # type: ignore[call-overload]
+    every = sliding_window_view(lines, (side, 3 * side), (1, 2))
     return every[rows, top, 3 * np.asarray(left)].reshape(-1, side, side, 3)
 
 
@@ -56,6 +57,13 @@ def anywhere(images: Images, count: int, side: int, rng: np.random.Generator) ->
     return cut(images, rows, tops, lefts, side)
 
 
+def shadings(side: int, degree: int) -> np.ndarray:
+    """Orthonormal rows (·, D) that span each colour's polynomials of up to `degree`."""
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
+    terms = [y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.kron(np.linalg.qr(np.array(terms).T)[0].T, np.eye(3))
+
+
 @dataclass(frozen=True)
 class WindowModel:
     """Natural windows as one Gaussian whose scale differs from window to window."""
@@ -75,9 +83,7 @@ class WindowModel:
         sample = flatten(anywhere(images, SAMPLE, side, rng))
         covariance = np.cov(sample, rowvar=False)
         if shading is not None:
-            y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
-            terms = [y**i * x**j for i in range(shading + 1) for j in range(shading + 1 - i)]
-            smooth = np.kron(np.array(terms), np.eye(3))
+            smooth = shadings(side, shading)
             covariance += SHADING_VARIANCE * smooth.T @ smooth
         variances, axes = np.linalg.eigh(covariance)
         whitener = (axes / np.sqrt(variances.clip(0) + ROUNDING_VARIANCE)) @ axes.T

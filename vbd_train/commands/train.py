@@ -142,7 +142,7 @@ def train(
     options = LayoutOptions(layout, path_column, label_column)
     bundle = make_bundle(dataset, out, settings, options, report)
     show_findings(bundle.manifest, out, TABLE_ROWS)
-    flags = {"--layout": None if layout == "auto" else layout}
+    flags: dict[str, str | None] = {"--layout": None if layout == "auto" else layout}
     flags |= {"--path-column": path_column, "--label-column": label_column}
     given = [word for flag, value in flags.items() if value is not None for word in (flag, value)]
     purpose = "Next, to name the poisoned files:" if bundle.manifest.triggers else "To scan anyway:"
@@ -228,9 +228,11 @@ def _write_report(
     """Fill the page by scanning the training images, so that it shows what `vbd-scan` will say."""
     from vbd_scan.report import Collector, write_report
     from vbd_scan.scanner import Scanner
+    from vbd_scan.sources import Source, Unreadable
     from vbd_scan.station import collect
 
-    collector, items = Collector(bundle), [*loaded.skipped, *loaded.sources]
+    collector = Collector(bundle)
+    items: list[Source | Unreadable] = [*loaded.skipped, *loaded.sources]
     with Scanner(bundle, device="cpu") as scanner:
         for batch in scanner.batches(items):
             collect(collector, batch)

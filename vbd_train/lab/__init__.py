@@ -1,1 +1,1 @@
-"""Attacks and benchmarks. This is the only code that sees ground truth; detection never imports it."""
+"""Attacks and benchmarks. Only this code sees ground truth; detection never imports it."""
