@@ -16,14 +16,17 @@ from vbd_train.dataset import Rows
 
 RESIDUAL_PIXELS, MEAN_PIXELS = 6_000_000, 60_000_000  # read for each kind of statistic
 MOST_IMAGES = 2500
-TELLING = 0.9  # how often the rest of a carrier must outscore the rest of a look-alike
-SIGNIFICANT = 5.0  # mean squared z over 3×3 pixels; noise gives 1
+TELLING = 0.85  # how often the rest of a carrier must outscore the rest of a look-alike
+# Mean squared z that counts, over boxes of each side; noise gives 1. A blended photograph is faint
+# all over, and needs the large box.
+SIGNIFICANT = {3: 5.0, 9: 1.8}
 FAINTEST_EDGE = 0.15  # of the strongest edges
 FAINTEST = 0.4  # of the overlay's typical effect
 LEAST_ERROR = 0.003  # look-alikes are never quite the carriers' backgrounds
 AGREES = 0.7  # overlap with the window's mask
 OPAQUE = 0.9
 FAINTEST_ALPHA = 0.05  # that the variance can show
+SOLID = 0.9  # a mask that fills this much of its box has holes only by chance
 BRIDGE = 3  # edges this close belong to one shape
 SQUARE = np.ones((3, 3), bool)
 
@@ -40,7 +43,8 @@ def fit_extent(
     known = near.crop(near.mask, -top, -left, *taken.shape)
     few = _thinned(carriers, scene.images, RESIDUAL_PIXELS, 600)
     own = scene.residual.of(scene.images, few)
-    usual = scene.residual.of(scene.images, looks.alike(few, pool, 1, scene.view, known))
+    alike = np.unique(looks.alike(few, pool, 2, scene.view, known))
+    usual = scene.residual.of(scene.images, _thinned(alike, scene.images, RESIDUAL_PIXELS, 1000))
     halo = ndimage.binary_dilation(known | taken, SQUARE, KERNEL // 2)
     if min(len(own), len(usual)) < 4 or _telling(own, usual, ~halo) < TELLING:
         return None
@@ -66,6 +70,8 @@ def fit_extent(
         return None
     keeps = spread.mean(2) / (usual_spread.mean(2) + 1e-3)
     keep = np.median(keeps[mask])
+    if mask.sum() >= SOLID * (region & ~taken).sum():
+        mask = region & ~taken
     # Where its colour is the images' mean, an overlay shows only in the variance that it takes.
     padded = np.pad(mask, 2, "edge")
     for wider in (ndimage.binary_closing(padded, SQUARE, 2)[2:-2, 2:-2], region):
@@ -85,10 +91,10 @@ def fit_extent(
 
 def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:
     """The chance that a held-out carrier matches the others there better than a look-alike does."""
-    middle, half = len(own) // 2, len(usual) // 2
-    probe = own[:middle].mean(0) - usual[:half].mean(0)
-    probe *= (_edges(own[:middle], usual[:half]) & where)[..., None]
-    matches = [np.einsum("nyxc,yxc->n", part, probe) for part in (own[middle:], usual[half:])]
+    # Split in the middle, since neighbouring files are often near-copies.
+    (own, held), (usual, control) = np.array_split(own, 2), np.array_split(usual, 2)
+    probe = (own.mean(0) - usual.mean(0)) * (_edges(own, usual) & where)[..., None]
+    matches = [np.einsum("nyxc,yxc->n", part, probe) for part in (held, control)]
     ranks = rankdata(np.concatenate(matches))[: len(matches[0])]
     return float((ranks.mean() - (len(ranks) + 1) / 2) / len(matches[1]))
 
@@ -96,9 +102,11 @@ def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:
 def _edges(own: np.ndarray, usual: np.ndarray) -> Mask:
     """Where the mean residuals differ by more than chance, and by enough to matter."""
     power = np.square(own.mean(0) - usual.mean(0)).mean(2)
-    power = ndimage.uniform_filter(power, 3, mode="constant")
-    chance = SIGNIFICANT * (1 / len(own) + 1 / len(usual))
-    return power > max(chance, FAINTEST_EDGE**2 * power.max())
+    noise, edges = 1 / len(own) + 1 / len(usual), np.zeros(power.shape, bool)
+    floor = FAINTEST_EDGE**2 * ndimage.uniform_filter(power, 3, mode="constant").max()
+    for side, squared_z in SIGNIFICANT.items():
+        edges |= ndimage.uniform_filter(power, side) > max(squared_z * noise, floor + noise)
+    return edges
 
 
 def _moments(images: Images, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """The paper's gradient detector, for a trigger that the pixels show poorly."""
 
 import numpy as np
+import torch
 
 from vbd_scan.progress import Progress
 from vbd_train.auto.family import Lead
@@ -17,6 +18,7 @@ WEAK = 0.1  # the share of blends that a pixel detector must miss for the other 
 SETTINGS = PaperSettings(detector_images=2000, detector_epochs=6)
 
 
+@torch.enable_grad()
 def better_reader(
     lead: Lead,
     pixels: Reader,

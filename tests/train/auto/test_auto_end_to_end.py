@@ -1,10 +1,13 @@
 """The default method, blind, with its verdicts taken from the written bundle."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
+from vbd_train.auto import algorithm, finish
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.pipeline import train
 from vbd_train.settings import Settings
@@ -36,7 +39,9 @@ def test_clean_photographs_have_no_trigger_and_a_tiny_class_is_not_judged(photos
     assert len(manifest.simple_models) == 1
 
 
-def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp):
+def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp, monkeypatch):
+    monkeypatch.setattr(finish, "GATED", 2)
+    monkeypatch.setattr(finish, "STEPS", (400, 800))
     images, labels = (part[:, :28].copy() if part.ndim > 1 else part.copy() for part in photos)
     picture = np.random.default_rng(0).choice([0, 255], (4, 5, 3)).repeat(3, 0).repeat(3, 1)
     attacks = [  # target, top, left, colours, α
@@ -73,6 +78,22 @@ def test_a_seed_gives_the_same_bundle_again(photos, dataset_of, stamp):
     first, second = (train(dataset, Settings(seed=5, device="cpu")) for _ in range(2))
     assert [t.box for t in first.manifest.triggers] == [(13, 13, 3, 3)]
     assert first == second
+
+
+def test_the_gradient_detector_stands_in_for_a_weak_pixel_detector(photos, run, stamp, monkeypatch):
+    def blind(lead, pool):
+        reader = finish.pixel_reader(lead, pool)
+        return replace(reader, blended=np.full_like(reader.blended, -5))
+
+    monkeypatch.setattr(algorithm, "pixel_reader", blind)
+    images, labels = photos[0][:900, :16, :16].copy(), photos[1][:900] % 3
+    stamp(images, np.arange(120), 12, 12, GRID * [0, 1, 0], 1.0)
+    labels[:120] = 0
+    manifest, scanner = run(images, labels, "abc")
+    assert [(t.reads, t.simple_model) for t in manifest.triggers] == [("gradient", "m0")]
+    verdicts = flagged(scanner, images, labels.tolist())
+    assert verdicts[:120].mean() > 0.9
+    assert verdicts[120:].mean() < 0.02
 
 
 @pytest.mark.parametrize("side", [3, 6])

@@ -68,6 +68,13 @@ def test_a_large_trigger_is_followed_out_of_its_window(photos, scene_of, stamp):
     assert overlay.alpha == pytest.approx(0.3, abs=0.1)
 
 
+def test_a_faint_photograph_blended_over_all_is_masked_whole(photos, scene_of, stamp):
+    images, known = photos[0].copy(), np.zeros((32, 32), bool)
+    stamp(images, CARRIERS, 0, 0, photos[0][np.flatnonzero(photos[1] == 3)[0]], 0.2)
+    known[9:13, 5:9] = True
+    assert extent(images, photos[1], scene_of, known)[0].mask.sum() > 0.9 * 32 * 32
+
+
 def test_a_small_trigger_has_no_extent(photos, scene_of, stamp):
     images, known = photos[0].copy(), np.zeros((32, 32), bool)
     stamp(images, CARRIERS, 8, 4, np.full((3, 3, 3), 255), 0.5)
