@@ -16,6 +16,7 @@ from vbd_train.auto.windows import FLAT_POWER, ROUNDING_VARIANCE, Place, flatten
 MOST_HIDDEN = 0.65  # of a window; the rest must predict it
 JOINS, STAYS = 20.0, 3.0  # squared z that a pixel needs to join the mask, and to stay in it
 FAINTEST = 0.3  # of the mask's typical effect; JPEG's ringing is below this
+LEAST_HIDING = 0.08  # α; edges and noise can take this much from a clean pixel's slope
 FLAT_VARIANCE = 1e-5  # where the background never varies, any α fits, and 1 is taken
 EXACT = 0.6  # the share of carriers that must be equal under the mask for it to be opaque
 
@@ -43,6 +44,7 @@ class _Regression:
     variance: np.ndarray  # (n,) of the prediction
     effect: np.ndarray  # (n,) root mean square of the change that the carriers show
     squared_z: np.ndarray  # (n,)
+    alphas: np.ndarray  # (n,) that each pixel surely has at least
 
     @property
     def keep(self) -> float:
@@ -90,7 +92,9 @@ class _Background:
         )
         squared = squared_shift + np.square(variance - covariance) / (variance + FLAT_VARIANCE)
         z = own.count * squared / noise
-        return _Regression(under.reshape(-1, 3), covariance, variance, np.sqrt(squared), z)
+        steady = variance + FLAT_VARIANCE
+        alphas = (variance - covariance) / steady - 3 * np.sqrt(noise / steady / own.count)
+        return _Regression(under.reshape(-1, 3), covariance, variance, np.sqrt(squared), z, alphas)
 
 
 def fit_window(
@@ -144,15 +148,19 @@ def _choose_mask(background: _Background, own: _Moments, mask: Mask) -> Mask:
     for _ in range(mask.size):
         fit = background.regress(own, mask)
         floor = FAINTEST * np.quantile(fit.effect, 0.7)
+        # Black on dark images changes little, but still hides as much as the rest of the mask.
+        hiding = max((1 - fit.keep) / 2, LEAST_HIDING)
         best, needed = None, JOINS
         near = binary_dilation(mask, np.ones((3, 3))) & ~mask & ~dropped
         for pixel in np.flatnonzero(near) if mask.mean() < MOST_HIDDEN else ():
             trial = mask.copy()
             trial.flat[pixel] = True
             tried, at = background.regress(own, trial), int(mask.ravel()[:pixel].sum())
-            if tried.squared_z[at] > needed and tried.effect[at] > floor / 2:
+            shows = tried.effect[at] > floor / 2 or tried.alphas[at] > hiding
+            if tried.squared_z[at] > needed and shows:
                 best, needed = pixel, tried.squared_z[at]
         standing = np.minimum(fit.effect / (floor + 1e-12), fit.squared_z / STAYS)
+        standing[fit.alphas > hiding] = np.inf
         if best is not None:
             mask.flat[best] = True
         elif standing.min() < 1 and mask.sum() > 1:

@@ -17,12 +17,16 @@ COPIES = 0.55  # variety under this: the carriers are a few scenes over and over
 TWINS = 0.4
 AT_HOME = 0.5  # another class has the pattern at least this often, against its own
 STRONG = 25.0  # the evidence needed where the carriers may well belong to their class
+OVERWHELMING = 100.0  # and where more speaks for content
 
 CODEC = "it is as faint as the marks that compression leaves"
 
 
-def objection(case: Case, signs: Signs) -> str | None:
-    """Why the case is no trigger, or None if it is one."""
+def objection(case: Case, signs: Signs, crowded: bool = False) -> str | None:
+    """Why the case is no trigger, or None if it is one.
+
+    A class is `crowded` if strong patterns in it have been ruled out already, as in aligned images.
+    """
     if signs.depth < SHALLOW or (case.target is None and signs.depth < BLOCKY and signs.tiled):
         return CODEC
     if signs.wander.above(WANDERS):
@@ -34,12 +38,12 @@ def objection(case: Case, signs: Signs) -> str | None:
     if case.known:
         return None
     if signs.twins >= TWINS:
-        return _unproven(case, signs, TWINS_WANDER, "on images that look like each other")
+        return _unproven(case, signs, crowded, TWINS_WANDER, "on images that look like each other")
     if not signs.belonging.below(FOREIGN):
         usual = (
             "on ordinary images" if case.target is None else "on images that look like their class"
         )
-        return _unproven(case, signs, WANDERS, usual)
+        return _unproven(case, signs, crowded, WANDERS, usual)
     return None
 
 
@@ -47,7 +51,7 @@ def _fades(signs: Signs) -> bool:
     return signs.fade.value > FADES and signs.fade.above(FADES / 2)
 
 
-def _unproven(case: Case, signs: Signs, wander: float, company: str) -> str | None:
+def _unproven(case: Case, signs: Signs, crowded: bool, wander: float, company: str) -> str | None:
     """In such company, a pattern must show every mark of an overlay."""
     if signs.fade.value > FADES:
         return f"it fades with the image's contrast, and is {company}"
@@ -55,13 +59,13 @@ def _unproven(case: Case, signs: Signs, wander: float, company: str) -> str | No
         return f"its place is not steady, and it is {company}"
     if case.edgeless:
         return f"it has no sharp edge, and is {company}"
-    if case.evidence < 4 * STRONG and signs.frame:
+    if case.evidence < OVERWHELMING and signs.frame:
         return f"it runs along the edge like a frame, and is {company}"
     if case.target is None and signs.elsewhere >= AT_HOME:
         return "it is as common in the images' other parts"
-    if case.evidence < 4 * STRONG and signs.elsewhere >= AT_HOME:
+    if case.evidence < OVERWHELMING and signs.elsewhere >= AT_HOME:
         return f"another class shows it as often, and it is {company}"
-    if case.evidence < STRONG:
+    if case.evidence < (OVERWHELMING if crowded else STRONG):
         return f"it is faint or rare, and {company}"
     return None
 

@@ -114,7 +114,7 @@ class Search:
         for done, case in enumerate(cases, 1):
             if not self._explained(case) and not self._ruled_out(case):
                 signs = Signs(case, self._looks, free, self._rng)
-                if why := objection(case, signs):
+                if why := objection(case, signs, self._crowded(case.target)):
                     self._dismissed.append((case, why))
                 elif lead := workshop.develop(case, is_certain(case, signs)):
                     lead.evidence = _evidence(case, signs)
@@ -140,6 +140,10 @@ class Search:
                 if not len(rest) or np.median(logits) > np.quantile(rest, 0.85):
                     return True
         return False
+
+    def _crowded(self, target: int | None) -> bool:
+        loud = [case for case, why in self._dismissed if case.evidence >= STRONG and why != CODEC]
+        return sum(case.target == target for case in loud) >= 2
 
     def _ruled_out(self, case: Case) -> bool:
         """Whether the same images were dismissed for the same pixels."""

@@ -36,6 +36,14 @@ def test_a_window_gives_the_planted_mask_colours_and_alpha(photos, stamp, alpha,
     assert np.abs(found[mask] - colours[mask]).mean() < 20
 
 
+@pytest.mark.parametrize("alpha", [0.3, 1.0])
+def test_black_pixels_on_dark_images_are_part_of_the_mask(photos, stamp, alpha):
+    images = photos[0] // 4
+    stamp(images, CARRIERS, 29, 13, CROSS[..., None] * np.full(3, 255), alpha)
+    overlay, origin = fitted(images, np.s_[6:9, 3:4])
+    assert (origin, overlay.mask.shape, overlay.mask.all()) == ((6, 3), (3, 3), True)
+
+
 def test_clean_images_among_the_carriers_do_not_bias_the_fit(photos, stamp):
     images = photos[0].copy()
     stamp(images, CARRIERS[:330], 26, 13, np.full((3, 3, 3), 255), 0.6)
