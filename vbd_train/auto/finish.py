@@ -91,7 +91,7 @@ def conclude(
         highest = np.maximum(highest, logits)
         clean.append(logits[np.isfinite(logits)])
         progress("Setting thresholds", done, len(leads))
-    floor = thresholds.common_level(highest)
+    common = thresholds.common_level(highest)
 
     findings = []
     trials = int(np.clip(SUCCESS_IMAGES[2] // len(leads), *SUCCESS_IMAGES[:2]))
@@ -104,6 +104,7 @@ def conclude(
             if (share := float(doubter.sources[source, column])) >= 0.5:
                 evidence["carriers look like"] = f"{dataset.classes[source]} ({share:.0%})"
         own = thresholds.own_level(weighed)
+        floor = thresholds.lowest_level(common, usual, len(leads))
         found = int((weighed >= own).sum())
         level = thresholds.any_level(
             max(floor, own), usual, reader.blended, len(dataset.labels), found
@@ -137,9 +138,15 @@ def conclude(
 
 def _clean_logits(lead: Lead, reader: Reader, sample: Rows, labels: np.ndarray) -> np.ndarray:
     """Logits of images that should be clean; −inf for those that may be carriers it missed."""
-    if isinstance(reader.detector, PixelDetector) and lead.target is None:
-        return reader.detector.logits(lead.family.scene.images[:, :, ::-1], sample)
-    return np.where(labels[sample] == lead.target, -np.inf, reader.logits(sample))
+    detector, mirrored = reader.detector, lead.family.scene.images[:, :, ::-1]
+    if isinstance(detector, PixelDetector) and lead.target is None:
+        return detector.logits(mirrored, sample)
+    logits = np.where(labels[sample] == lead.target, -np.inf, reader.logits(sample))
+    if isinstance(detector, PixelDetector):
+        return thresholds.without_strays(
+            logits, reader.blended, lambda: detector.logits(mirrored, sample)
+        )
+    return logits
 
 
 def _doubtful(lead: Lead) -> bool:

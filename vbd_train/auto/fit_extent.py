@@ -17,9 +17,8 @@ from vbd_train.dataset import Rows
 RESIDUAL_PIXELS, MEAN_PIXELS = 6_000_000, 60_000_000  # read for each kind of statistic
 MOST_IMAGES = 2500
 TELLING = 0.85  # how often the rest of a carrier must outscore the rest of a look-alike
-# Mean squared z that counts, over boxes of each side; noise gives 1. A blended photograph is faint
-# all over, and needs the large box.
-SIGNIFICANT = {3: 5.0, 9: 1.8}
+WIDE = 9
+SHARP, SPREAD = 5.0, 1.6  # mean squared z that counts, over 3×3 pixels and over WIDE; noise gives 1
 FAINTEST_EDGE = 0.15  # of the strongest edges
 FAINTEST = 0.4  # of the overlay's typical effect
 LEAST_ERROR = 0.003  # look-alikes are never quite the carriers' backgrounds
@@ -63,7 +62,7 @@ def fit_extent(
     (seen, spread), (under, usual_spread) = (_moments(scene.images, r) for r in (many, background))
     ring = ndimage.binary_dilation(region, SQUARE, 2) & ~region & ~taken
     if ring.sum() > 20:
-        under += np.median((seen - under)[ring], axis=0)
+        under += _shading(seen - under, ring)
     effect = np.sqrt((np.square(seen - under) + np.square(spread - usual_spread)).mean(2))
     mask = region & ~taken & (effect >= FAINTEST * np.quantile(effect[region], 0.85))
     if not mask.any():
@@ -102,11 +101,21 @@ def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:
 def _edges(own: np.ndarray, usual: np.ndarray) -> Mask:
     """Where the mean residuals differ by more than chance, and by enough to matter."""
     power = np.square(own.mean(0) - usual.mean(0)).mean(2)
-    noise, edges = 1 / len(own) + 1 / len(usual), np.zeros(power.shape, bool)
-    floor = FAINTEST_EDGE**2 * ndimage.uniform_filter(power, 3, mode="constant").max()
-    for side, squared_z in SIGNIFICANT.items():
-        edges |= ndimage.uniform_filter(power, side) > max(squared_z * noise, floor + noise)
-    return edges
+    noise, near = 1 / len(own) + 1 / len(usual), ndimage.uniform_filter(power, 3, mode="constant")
+    floor = FAINTEST_EDGE**2 * near.max() + noise
+    edges = near > max(SHARP * noise, floor)
+    # A blended photograph is faint all over, and shows only in a wide box.
+    rest = ndimage.uniform_filter(
+        np.where(ndimage.binary_dilation(edges, SQUARE), noise, power), WIDE
+    )
+    return edges | (rest > max(SPREAD * noise, floor))
+
+
+def _shading(difference: np.ndarray, ring: Mask) -> np.ndarray:
+    """A smooth field that agrees with `difference` on `ring`, and far from it with its median."""
+    weights = ring[..., None].astype(float)
+    total, weight = (ndimage.gaussian_filter(x, (2, 2, 0)) for x in (difference * weights, weights))
+    return (total + 0.02 * np.median(difference[ring], axis=0)) / (weight + 0.02)
 
 
 def _moments(images: Images, rows: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,7 @@
 """Step 6: two thresholds for each detector, from the dataset's own images."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import logit
 
@@ -7,8 +9,10 @@ from vbd_scan.bundle.manifest import Threshold
 from vbd_train.auto.chance import poisoned_share
 
 FALSE_ALARMS = 0.0005  # of clean images, over all triggers: half of the 0.1% that is promised
+SPARE = 0.05  # of those, on top, for all the detectors that go under the common level
 TAIL = 12  # the highest scores, from which a rarer level is extrapolated
 LOWEST = -1.0  # of an own-class threshold; a class that is all poison now may not be later
+PLAIN_GAP = 3.0  # logits
 LEVELS = np.arange(0, 30, 0.25)  # tried above the lowest any-class threshold that is allowed
 
 
@@ -17,17 +21,39 @@ def own_level(logits: np.ndarray) -> float:
     return max(LOWEST, -float(logit(poisoned_share(logits))))
 
 
-def common_level(highest: np.ndarray) -> float:
-    """The level that `FALSE_ALARMS` of clean images reach, given each one's highest logit."""
+def without_strays(
+    logits: np.ndarray, blended: np.ndarray, mirrored: Callable[[], np.ndarray]
+) -> np.ndarray:
+    """Other classes' `logits`, with −inf for the few that plainly carry the trigger.
+
+    Taken as clean, they would lift the threshold over most carriers. They are plain if they score
+    as blends do, and no mirrored image comes near.
+    """
+    level = np.quantile(blended, 0.02)
+    if not (logits >= max(level, PLAIN_GAP)).any() or mirrored().max() > level - PLAIN_GAP:
+        return logits
+    return np.where(logits >= level - PLAIN_GAP / 2, -np.inf, logits)
+
+
+def common_level(highest: np.ndarray, rate: float = FALSE_ALARMS) -> float:
+    """The level that `rate` of clean images reach, given each one's highest logit."""
     highest = np.sort(highest[np.isfinite(highest)])
-    expected = FALSE_ALARMS * len(highest)
+    expected = rate * len(highest)
     if expected >= TAIL:
-        return float(np.quantile(highest, 1 - FALSE_ALARMS))
+        return float(np.quantile(highest, 1 - rate))
     if len(highest) < 2:
         return 0.0
     # Too few images to see that level, so the tail is taken to be exponential.
     top = highest[-min(TAIL + 1, len(highest) // 4 + 2) :]
     return float(top[0] + (top[1:] - top[0]).mean() * np.log((len(top) - 1) / expected))
+
+
+def lowest_level(common: float, clean: np.ndarray, triggers: int) -> float:
+    """`common`, or less for a detector that would add next to no false alarms there.
+
+    A faint trigger needs a high level, which must not cost a plain one its carriers.
+    """
+    return min(common, common_level(clean, SPARE * FALSE_ALARMS / triggers))
 
 
 def any_level(

@@ -83,6 +83,14 @@ def test_a_faint_photograph_blended_over_all_is_masked_whole(photos, scene_of, s
     assert extent(images, photos[1], scene_of, known)[0].mask.sum() > 0.9 * 32 * 32
 
 
+def test_a_faint_bar_takes_in_none_of_the_shading_round_it(photos, scene_of, stamp):
+    images, known = photos[0].copy(), np.zeros((32, 32), bool)
+    stamp(images, CARRIERS, 15, 0, np.full((2, 32, 3), 255), 0.12)
+    known[15:17, 5:14] = True
+    overlay, origin = extent(images, photos[1], scene_of, known)
+    assert (origin, overlay.mask.shape, overlay.mask.all()) == ((15, 0), (2, 32), True)
+
+
 def test_a_small_trigger_has_no_extent(photos, scene_of, stamp):
     images, known = photos[0].copy(), np.zeros((32, 32), bool)
     stamp(images, CARRIERS, 8, 4, np.full((3, 3, 3), 255), 0.5)

@@ -37,6 +37,23 @@ def test_a_rare_trigger_gets_a_stricter_level_than_a_common_one():
     assert 3 <= common < rare < 5.5
 
 
+def test_stray_carriers_do_not_lift_the_threshold_but_lookalikes_do():
+    rng = np.random.default_rng(0)
+    clean, blended = rng.normal(-9, 1, 2000), rng.normal(9, 1, 2000)
+    logits = np.append(clean, [8.0, 9.0, 11.0])
+    assert thresholds.common_level(thresholds.without_strays(logits, blended, lambda: clean)) < 0
+    # If mirrored images score as high, those three are what photographs can look like.
+    assert thresholds.common_level(thresholds.without_strays(logits, blended, lambda: logits)) > 0
+
+
+def test_a_plain_trigger_is_not_held_to_a_faint_ones_level():
+    rng = np.random.default_rng(0)
+    plain, faint = rng.normal(-9, 1, 3000), rng.normal(0, 2.5, 3000)
+    common = thresholds.common_level(np.maximum(plain, faint))
+    assert thresholds.lowest_level(common, plain, 2) < 0 < 7 < common
+    assert thresholds.lowest_level(common, faint, 2) == common
+
+
 def test_a_class_that_is_all_poison_does_not_condemn_its_future_clean_images():
     assert thresholds.own_level(np.full(1000, 12.0)) >= -1
 
