@@ -20,7 +20,7 @@ _SUFFIXES = (
     "png apng jpg jpeg jpe jfif jif pjpeg mpo webp bmp dib tif tiff gif ppm pgm pbm pnm avif "
     "jp2 j2k jpx qoi "
     # Not decoded, but a loader with the right plug-in takes them: an error, never a skip.
-    "heic heif jxl psd ico tga pcx dds exr hdr pam pfm dcm dng cr2 nef arw"
+    "heic heif jxl psd ico tga pcx dds exr hdr pam pfm dcm dng cr2 cr3 nef arw raf orf rw2"
 )
 _IMAGE_SUFFIXES = frozenset(_SUFFIXES.split())
 

@@ -28,6 +28,7 @@ class Intake:
 
     classes: Sequence[str]
     exclude: Sequence[Location]
+    barred: Sequence[Location]
     options: LayoutOptions
     note: Callable[[str], None]
 
@@ -48,6 +49,7 @@ class Intake:
             paths,
             self.classes,
             exclude=self.exclude,
+            barred=self.barred,
             options=self.options,
             note=self.note,
             under=under,

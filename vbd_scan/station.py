@@ -1,6 +1,7 @@
 """One run of `vbd-scan`: each batch of verdicts goes to overlays, writer, report and quarantine."""
 
 import os
+import stat
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -43,6 +44,7 @@ class Station:
     watcher: "Watcher | None" = None
     summary: Summary = field(default_factory=Summary)
     _earlier: Earlier | None = None
+    _rechecked: set[str] = field(default_factory=set)  # paths in flight that have a verdict
 
     def resume(self) -> None:
         """Take over the verdicts that the writer's file holds."""
@@ -57,10 +59,11 @@ class Station:
 
     def run(self, entries: Iterable[Entry | None], progress: Progress) -> None:
         for batch in self.scanner.batches(self._unjudged(entries)):
-            self._record(self._news(batch, self.watcher) if self.watcher else batch)
+            self._record(self._news(batch, self.watcher) if self.watcher else self._changes(batch))
             progress("Scanning", self.summary.verdicts.total(), 0)
         self.writer.write([])  # with no verdict at all, an older scan's must still go
         self.writer.sync()
+        self.summary.arriving = self.watcher.arriving if self.watcher else 0
         self.summary.complete = not self.watcher or self.watcher.caught_up
 
     def _unjudged(self, entries: Iterable[Entry | None]) -> Iterator[Item | None]:
@@ -71,10 +74,14 @@ class Station:
         for entry in entries:
             if isinstance(entry, Skipped):
                 self.summary.skipped[entry.reason] += 1
-            elif entry is None or earlier is None or not (outcome := earlier.claim(entry.path)):
+            elif entry is None or earlier is None or not earlier.claim(entry.path):
                 yield entry
-            elif outcome == "poisoned":
-                self._move(entry, Verdict(entry.path, outcome))
+            elif isinstance(entry, Source) and self._is_newer_than_output(entry):
+                self._rechecked.add(entry.path)
+                yield entry
+            # A file has another line for each change, and the last one counts.
+            elif self.quarantine and earlier.latest(entry.path) == "poisoned":
+                self._move(entry, Verdict(entry.path, "poisoned"))
             if watcher and entry and watcher.is_overdue():
                 return
 
@@ -82,22 +89,40 @@ class Station:
         """Leave out what the output says already, and errors of files that may yet be finished."""
         rows = []
         for row, verdict in enumerate(batch.verdicts):
-            file = split_member(verdict.path)[0]
             if (
                 self._earlier
                 and self._earlier.latest(verdict.path) == verdict.verdict
-                and not watcher.changed_since(file, self.writer.status.st_mtime)
+                and not self._is_newer_than_output(batch.items[row])
             ):
                 if verdict.verdict == "poisoned":
                     self._move(batch.items[row], verdict)
             elif verdict.verdict != "error" or not watcher.give_time(verdict.path):
                 rows.append(row)
-        return replace(
-            batch,
-            items=[batch.items[row] for row in rows],
-            verdicts=[batch.verdicts[row] for row in rows],
-            closest=[batch.closest[row] for row in rows],
-        )
+        return _only(batch, rows)
+
+    def _changes(self, batch: Batch) -> Batch:
+        """Leave out the verdicts of files that were examined again, and came out as before."""
+        if not self._rechecked or not self._earlier:
+            return batch
+        rows = []
+        for row, verdict in enumerate(batch.verdicts):
+            again = verdict.path in self._rechecked
+            self._rechecked.discard(verdict.path)
+            if not again or self._earlier.latest(verdict.path) != verdict.verdict:
+                rows.append(row)
+            elif verdict.verdict == "poisoned":
+                self._move(batch.items[row], verdict)
+        return _only(batch, rows)
+
+    def _is_newer_than_output(self, item: Item) -> bool:
+        """Whether its file came or changed since. No sender can set the time that this reads."""
+        file = (isinstance(item, Source) and item.file) or split_member(item.path)[0]
+        try:
+            status = os.lstat(file)
+            target = os.stat(file) if stat.S_ISLNK(status.st_mode) else status
+        except OSError:
+            return False
+        return max(status.st_ctime, target.st_ctime) > self.writer.status.st_mtime
 
     def _record(self, batch: Batch) -> None:
         verdicts, summary = batch.verdicts, self.summary
@@ -153,6 +178,15 @@ def collect(collector: "Collector", batch: Batch) -> None:
     """Give a batch to a report."""
     for item, verdict, closest in zip(batch.items, batch.verdicts, batch.closest, strict=True):
         collector.add(verdict, partial(_image, item) if isinstance(item, Source) else None, closest)
+
+
+def _only(batch: Batch, rows: list[int]) -> Batch:
+    return replace(
+        batch,
+        items=[batch.items[row] for row in rows],
+        verdicts=[batch.verdicts[row] for row in rows],
+        closest=[batch.closest[row] for row in rows],
+    )
 
 
 def _image(source: Source) -> Image:

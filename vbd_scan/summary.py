@@ -30,6 +30,7 @@ class Summary:
     moved: int = 0
     in_archives: int = 0  # flagged, but not files of their own
     not_moved: int = 0
+    arriving: int = 0  # files that were not whole yet when a watch stopped
     complete: bool = False
 
     def count(self, verdicts: list[Verdict]) -> None:
@@ -48,7 +49,8 @@ class Summary:
             return TROUBLE
         if self.verdicts["poisoned"]:
             return POISONED
-        return CLEAN if self.verdicts["clean"] and not self.verdicts["error"] else TROUBLE
+        unexamined = self.verdicts["error"] + self.arriving
+        return CLEAN if self.verdicts["clean"] and not unexamined else TROUBLE
 
     def headline(self) -> str:
         counts = self.verdicts
@@ -94,6 +96,7 @@ class Summary:
             (self.moved, "Quarantined {}; `vbd restore` puts them back.", "file"),
             (self.in_archives, "Not quarantined: {} inside archives.", "poisoned image"),
             (self.not_moved, "Could not quarantine {}.", "poisoned file"),
+            (self.arriving, "Not scanned: {} still arriving.", "file"),
         ]
         lines = [text.replace("{}", counted(n, noun), 1) for n, text, noun in notes if n > 0]
         if ignore:

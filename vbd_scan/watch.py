@@ -82,14 +82,6 @@ class Watcher:
         self.caught_up &= not overdue
         return overdue
 
-    @staticmethod
-    def changed_since(path: str, moment: float) -> bool:
-        """Whether a file came or changed after `moment`. No sender can set the time this reads."""
-        try:
-            return max(os.stat(path).st_ctime, os.lstat(path).st_ctime) > moment
-        except OSError:
-            return False
-
     @property
     def arriving(self) -> int:
         """How many files are not whole yet."""

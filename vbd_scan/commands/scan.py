@@ -124,7 +124,7 @@ def scan(
         )
         stack.enter_context(scanner)
         manifest = scanner.bundle.manifest
-        places.prepare([split_member(path)[0] for path in paths if path != STDIN], read)
+        places.prepare([split_member(p)[0] for p in paths if p != STDIN], read, STDIN in paths)
         form = form or _FORMAT_OF.get(output.suffix.lower() if output else "", "text")
         writer = Writer(output, form, stamp_of(bundle_id(scanner.bundle), ignore, not no_labels))
         stack.callback(writer.close)
@@ -137,9 +137,11 @@ def scan(
             cause = "Every trigger is ignored" if ignore else f"{bundle} holds no triggers"
             warn(f"{cause}, so this scan can flag nothing.")
 
-        exclude = [*places.paths(), *read, Path("/dev/stdout"), Path("/dev/stderr")]
+        barred = places.shared()
+        exclude = [path for path in places.paths() if path not in barred]
+        exclude += [*read, Path("/dev/stdout"), Path("/dev/stderr")]
         options = LayoutOptions(layout, path_column, label_column)
-        intake = Intake(() if no_labels else manifest.classes, exclude, options, say)
+        intake = Intake(() if no_labels else manifest.classes, exclude, barred, options, say)
         if watch:
             from vbd_scan.watch import Watcher
 
@@ -193,8 +195,6 @@ def _close(
     summary = station.summary
     subject = some(["standard input" if path == STDIN else path for path in paths], MOST_NAMED)
     notes = summary.notes(station.scanner.bundle.manifest, set(ignore))
-    if station.watcher and station.watcher.arriving:
-        notes.append(f"Not scanned: {counted(station.watcher.arriving, 'file')} still arriving.")
     if not summary.verdicts.total():
         if summary.complete:
             raise VbdError(" ".join([f"Nothing to scan: no images in {subject}.", *notes[:1]]))

@@ -12,7 +12,13 @@ from contextlib import suppress
 from vbd_scan.layouts import shards
 from vbd_scan.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
 from vbd_scan.layouts.options import AUTO, LayoutOptions
-from vbd_scan.layouts.tables import TableError, class_key, named_like_table, read_table
+from vbd_scan.layouts.tables import (
+    TableError,
+    class_key,
+    mentions_images,
+    named_like_table,
+    read_table,
+)
 from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
 from vbd_scan.sources.entries import (
     INSIDE,
@@ -44,6 +50,7 @@ def labelled(
     classes: Sequence[str] = (),
     *,
     exclude: Iterable[Location] = (),
+    barred: Iterable[Location] = (),
     options: LayoutOptions = AUTO,
     note: Callable[[str], None] = lambda text: None,
     under: Location | None = None,
@@ -51,7 +58,7 @@ def labelled(
 ) -> Iterator[Entry]:
     """Everything at or below `paths`, lazily. Each Source's label is one of `classes`, or None.
 
-    `note` hears once of each layout that gives labels. Nothing at or below `exclude` is walked.
+    `note` hears once of each layout that gives labels. `exclude` and `barred` are the `Walker`'s.
     `under` is the folder that names and labels start from, if it is not each path itself.
     """
     notes: set[str] = set()
@@ -61,7 +68,7 @@ def labelled(
             notes.add(text)
             note(text)
 
-    walker = Walker(classes, exclude, spool)
+    walker = Walker(classes, exclude, spool, barred)
     labeller = _Labeller(walker, classes, options, tell)
     warned = None
     for location in paths:
@@ -110,14 +117,20 @@ class _Labeller:
 
     def listed(self, path: str) -> Iterator[Entry]:
         """The images that a manifest given as an argument names."""
+        source = Source(path, os.path.basename(path), path)
         try:
-            table = read_table(Source(path, os.path.basename(path), path), self._options)
-            manifest = locate(table, os.path.isfile)
+            manifest = locate(read_table(source, self._options), os.path.isfile)
             if not any(place for _, place in manifest.rows()):
                 raise TableError(f"{path} names no file that exists.")
         except TableError as error:
-            self._note(str(error))
-            yield from self._walker.walk(path)  # it may yet be an image under another name
+            for entry in self._walker.walk(path):  # it may yet be an image under another name
+                if not isinstance(entry, Skipped) or entry.reason != NOT_AN_IMAGE:
+                    yield entry
+                elif _is_usual(path, self._options) or mentions_images(source):
+                    yield Unreadable(path, str(error))  # its images go unexamined
+                else:
+                    self._note(str(error))
+                    yield entry
             return
         self._note(f"Layout: manifest {path}")
         try:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
 from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.headers import named_like_image
 from vbd_scan.layouts.options import LayoutOptions
 from vbd_scan.sources.archives import TABLE_SUFFIXES
 from vbd_scan.sources.arrays import label_text
@@ -29,6 +30,7 @@ _LABEL_NAMES = (
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 30  # rows; spreadsheets put a title and notes above the header
 _SAMPLE_ROWS = 200  # enough to tell which column is which
+_GLANCE_BYTES = 1 << 16  # of a file that cannot be parsed, to tell whether it lists images
 _MAX_LINE = 1 << 20  # characters
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -123,6 +125,17 @@ class Table:
 
 def named_like_table(name: str) -> bool:
     return name.lower().endswith(TABLE_SUFFIXES) and not name.rpartition("/")[2].startswith(".")
+
+
+def mentions_images(source: Source) -> bool:
+    """Whether a table names image files, even if it cannot be read as a manifest."""
+    try:
+        with _open(source) as file:
+            head = file.read(_GLANCE_BYTES)
+    except (TableError, OSError):
+        return True
+    words = re.findall(r"[\w.]+", head.decode(_encoding(head), "replace"))
+    return any(map(named_like_image, words))
 
 
 def from_code_page(text: str) -> str:

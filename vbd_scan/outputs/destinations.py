@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -11,7 +11,7 @@ from vbd_scan.atomic import check_writable
 from vbd_scan.errors import VbdError
 from vbd_scan.headers import SNIFF_BYTES, image_format, named_like_image
 from vbd_scan.outputs.formats import Format, is_torn_opening, recognise
-from vbd_scan.outputs.quarantine_log import LOG_NAME
+from vbd_scan.outputs.quarantine_log import LOG_NAME, moves
 from vbd_scan.sources.archives import is_archive
 
 # An output folder is left out of the scan. Inside the scanned tree, one of these files is what
@@ -30,8 +30,34 @@ class Destinations:
     def paths(self) -> list[Path]:
         return [path for path in vars(self).values() if path is not None]
 
-    def prepare(self, scanned: Sequence[str], read: Sequence[Path]) -> None:
-        """Refuse any place that would harm or hide an input: `scanned` paths or files `read`."""
+    def shared(self) -> list[Path]:
+        """The output folders that hold images which no scan put there.
+
+        A link, a manifest or a listed path can lead into one, and only the walk finds that out.
+        """
+        folders = []
+        if self.overlays and not (self.overlays / OVERLAYS_MARK).exists():
+            folders += [self.overlays] if any(self._images(self.overlays)) else []
+        if self.quarantine:
+            logged = (self.quarantine / LOG_NAME).is_file()
+            held = {move.held for move in moves(self.quarantine)} if logged else set()
+            if any(path not in held for path in self._images(self.quarantine)):
+                folders.append(self.quarantine)
+        return folders
+
+    def _images(self, folder: Path) -> Iterator[Path]:
+        """The images, archives and links to folders in an output folder, but not in the other."""
+        for parent, inner, files in os.walk(folder):
+            inner[:] = [name for name in inner if Path(parent, name) not in self.paths()]
+            names = [name for name in files if named_like_image(name) or is_archive(name, b"")]
+            names += [name for name in inner if Path(parent, name).is_symlink()]
+            yield from (Path(parent, name) for name in names)
+
+    def prepare(self, scanned: Sequence[str], read: Sequence[Path], listed: bool = False) -> None:
+        """Refuse any place that would harm or hide an input: `scanned` paths or files `read`.
+
+        With `listed`, more paths are to come, and may lie anywhere.
+        """
         inputs = [_real(path) for path in scanned]
         named = {f"--{name}": path for name, path in vars(self).items() if path is not None}
         claimed = {flag: _real(path) for flag, path in named.items()}
@@ -49,7 +75,9 @@ class Destinations:
             check_writable(self.report)
         for folder in filter(None, (self.overlays, self.quarantine)):
             check_writable(folder / OVERLAYS_MARK)
-        if self.overlays and _is_within(self.overlays, inputs):
+        if self.overlays and (
+            _is_within(self.overlays, inputs) or (listed and not any(self._images(self.overlays)))
+        ):
             self.overlays.mkdir(parents=True, exist_ok=True)
             (self.overlays / OVERLAYS_MARK).touch()
 

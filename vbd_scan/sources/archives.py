@@ -42,11 +42,17 @@ _IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
 ARCHIVE = "archive"  # with a spool, each archive is skipped as this before its members
 ARRAYS = "arrays"  # the reason with which an `.npz` file itself is skipped, before its rows
 TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl", ".ndjson")
-_ARCHIVE_NAME = re.compile(r"\.(zip|npz|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz|zst)|7z|rar)\Z", re.I)
+_ARCHIVE_NAME = re.compile(
+    r"\.(zip|npz|tar|tgz|tbz2?|txz|tar\.(gz|bz2|xz|zst|lz4|lzma|lzo|lz|br|z)|7z|rar)\Z", re.I
+)
 _UNREAD_ARCHIVES = {
     b"7z\xbc\xaf\x27\x1c": "7z",
     b"Rar!\x1a\x07": "RAR",
     b"\x28\xb5\x2f\xfd": "zstd",
+    b"\x04\x22\x4d\x18": "LZ4",
+    b"LZIP\x01": "lzip",
+    b"\x1f\x9d\x90": "Unix compress",
+    b"MSCF\0\0\0\0": "Cabinet",
 }
 _UNREAD_STORES: tuple[str, ...] = (
     ".parquet",

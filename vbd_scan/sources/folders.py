@@ -46,7 +46,8 @@ class Walker:
 
     A Source's label is the nearest folder, at or below its argument, that is one of `classes`.
     With a `spool` the walk is for a copy or for training: every name of a file counts, as it does
-    for a training loader, and every file can be read afterwards.
+    for a training loader, and every file can be read afterwards. Neither `exclude` nor `barred` is
+    walked, but a way into `barred` is an error: those output folders hold other images too.
     """
 
     def __init__(
@@ -54,9 +55,11 @@ class Walker:
         classes: Iterable[str] = (),
         exclude: Iterable[Location] = (),
         spool: Spool | None = None,
+        barred: Iterable[Location] = (),
     ) -> None:
         self._classes = frozenset(classes)
-        self._excluded = {os.path.realpath(path) for path in exclude}
+        self._barred = {os.path.realpath(path) for path in barred}
+        self._excluded = {os.path.realpath(path) for path in exclude} | self._barred
         self._spool = spool
         self._roots: set[str] = set()  # real paths of the folders that were arguments
         self._seen = Ledger()  # files that were arguments, and folders behind links
@@ -79,7 +82,8 @@ class Walker:
             yield from self.named_file(Source(path, relative, path, label), stat.S_ISREG(mode))
             return
         real = os.path.realpath(path)
-        if _nearest(real, self._excluded):
+        if place := _nearest(real, self._excluded):
+            yield from self._left_out(path, place)
             return
         if _nearest(real, self._roots):
             yield Skipped(path, REACHED_TWICE)
@@ -91,7 +95,8 @@ class Walker:
         """A file that an argument or a manifest names, unless the walk has already had it."""
         folder, name = os.path.split(source.path)
         real = os.path.join(os.path.realpath(folder), name)
-        if _nearest(real, self._excluded):
+        if place := _nearest(real, self._excluded):
+            yield from self._left_out(source.path, place)
             return
         self._named_files = True
         self._seen.add(real)
@@ -101,6 +106,10 @@ class Walker:
             yield from self._file(source, name)
         else:
             yield _special(source.path, name)
+
+    def _left_out(self, path: str, place: str) -> Iterator[Entry]:
+        if place in self._barred:
+            yield Unreadable(path, f"the output folder {place} hides it; choose a new or empty one")
 
     def _folder(self, folder: _Folder) -> Iterator[Entry]:
         if len(folder.above) > MAX_DEPTH:
@@ -114,8 +123,8 @@ class Walker:
                         name = item.name
                         real = prefix + name
                         if real in self._excluded:
-                            continue
-                        if self._named_files and real in self._seen:
+                            yield from self._left_out(item.path, real)
+                        elif self._named_files and real in self._seen:
                             yield Skipped(item.path, REACHED_TWICE)
                         elif item.is_file(follow_symlinks=False) and named_like_image(name):
                             yield Source(item.path, folder.relative + name, item.path, folder.label)
@@ -137,7 +146,8 @@ class Walker:
             return
         if is_link:
             real = os.path.realpath(real)
-            if _nearest(real, self._excluded):
+            if place := _nearest(real, self._excluded):
+                yield from self._left_out(path, place)
                 return
         if stat.S_ISDIR(mode):
             label = name if name in self._classes else folder.label

@@ -228,3 +228,46 @@ def test_a_full_disk_exits_2_and_moves_nothing_unrecorded(here, scan):
     ran = scan("in", "--output", "/dev/full", "--quarantine", "held")
     assert ran.code == 2 and "No space left" in ran.err
     assert toy.tree(here / "in") == toy.many(5)
+
+
+@pytest.mark.parametrize("flag", ["--overlays", "--quarantine"])
+@pytest.mark.parametrize("way", ["linked", "labels.csv"])
+def test_an_output_folder_cannot_hide_images_that_are_reached_from_outside_it(
+    here, scan, flag, way
+):
+    rows = b"path,label\nlinked/1.png,eel\nstore/cat/1.png,cat\n"
+    toy.write(here, {"linked/1.png": CLEAN, "store/cat/1.png": POISONED, "labels.csv": rows})
+    os.symlink("../store/cat", "linked/cat")
+    for _ in range(2):  # the first run must not make the folder pass for the scanner's own
+        ran = scan(way, flag, "store")
+        assert ran.code == 2 and "store hides it" in ran.err
+
+
+def test_listed_paths_may_name_the_outputs_of_an_earlier_scan(here, start):
+    toy.write(here, {"in/1.png": POISONED, "in/2.png": CLEAN})
+    places = ("--overlays", "drawn", "--quarantine", "held")
+    for listed, code in (("in/1.png\n", 1), ("in/2.png\ndrawn/in/1.png\nheld/in/1.png\n", 0)):
+        process = start("-", *places)
+        assert len(process.communicate(listed)[0].splitlines()) == 1
+        assert process.returncode == code
+
+
+@pytest.mark.parametrize(
+    ("text", "code"),
+    [
+        ('path,label\n"1.png,cat\n', 2),
+        ("picture,kind\n1.png,cat\n", 2),
+        ("path,label\nmoved/1.png,cat\n", 2),
+        ("epoch,loss\n1,0.5\n", 0),
+    ],
+)
+def test_a_manifest_that_cannot_be_followed_is_an_error_beside_clean_images(here, scan, text, code):
+    toy.write(here, {"in/1.png": CLEAN, "1.png": POISONED, "list.csv": text.encode()})
+    assert scan("in", "list.csv").code == code
+
+
+@pytest.mark.parametrize("name", ["more.tar.lz4", "more.lz4", "more.tar.br", "photo.CR3"])
+def test_a_kind_of_archive_or_image_that_is_not_read_is_an_error(here, scan, name):
+    start = b"\x04\x22\x4d\x18" if name.endswith("lz4") else b"\x1b"
+    toy.write(here / "in", {"1.png": CLEAN, name: start + bytes(range(200))})
+    assert toy.outcomes(scan("in", *JSONL).out) == {"in/1.png": "clean", f"in/{name}": "error"}

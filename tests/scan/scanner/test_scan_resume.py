@@ -1,5 +1,8 @@
 """`--resume`: whatever stopped a scan, the file ends as if nothing had."""
 
+import os
+import zipfile
+
 import pytest
 
 from tests.scan.scanner import toy
@@ -72,3 +75,21 @@ def test_two_scans_cannot_share_an_output(here, scan, start):
     assert first.stderr.readline().startswith("Scanning")
     ran = scan("in", "--output", "out.jsonl", "--resume")
     assert ran.code == 2 and "Another scan is writing" in ran.err
+
+
+@pytest.mark.parametrize("given", ["in", "in.zip"])
+def test_a_new_delivery_under_old_names_does_not_inherit_their_verdicts(here, scan, given):
+    for second, code in ((toy.CLEAN, 0), (toy.POISONED, 1)):
+        toy.write(here / "in", {"1.png": toy.CLEAN, "2.png": second})
+        with zipfile.ZipFile("in.zip", "w") as archive:
+            archive.writestr("1.png", toy.CLEAN)
+            archive.writestr("2.png", second)
+        assert scan(given, "--output", "out.jsonl", "--resume").code == code
+        os.utime("out.jsonl", (1, 1))  # the clock may not tick before the next delivery
+    assert scan(given, "--output", "out.jsonl", "--resume").code == 1
+    rows = toy.rows((here / "out.jsonl").read_text())
+    assert [(row["path"][-5:], row["verdict"]) for row in rows] == [
+        ("1.png", "clean"),
+        ("2.png", "clean"),
+        ("2.png", "poisoned"),
+    ]

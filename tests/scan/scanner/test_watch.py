@@ -107,3 +107,11 @@ def test_a_restarted_watch_repeats_nothing_and_sees_a_file_swapped_while_it_was_
     eventually(lambda: len(written(here)) >= 4)
     assert stop(process) == 1
     assert sorted(written(here)[2:]) == [("in/2.png", "poisoned"), ("in/3.png", "error")]
+
+
+def test_a_watch_that_stops_with_a_file_unscanned_does_not_exit_0(here, start):
+    toy.write(here, {"in/0.tmp": POISONED, "in/1.png": CLEAN})
+    process = start(*WATCH, first=HASTY.format(1000))
+    eventually(lambda: written(here))
+    assert stop(process) == 2
+    assert "Not scanned: 1 file still arriving" in process.stderr.read()
