@@ -29,10 +29,6 @@ class Score:
     def f1(self) -> float:
         return 2 * self.found / max(2 * self.found + self.missed + self.false_alarms, 1)
 
-    @property
-    def false_alarm_rate(self) -> float:
-        return self.false_alarms / max(self.false_alarms + self.passed, 1)
-
 
 def score(flagged: ArrayLike, poisoned: ArrayLike) -> Score:
     """Compare two (N,) boolean arrays."""

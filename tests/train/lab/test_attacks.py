@@ -101,6 +101,5 @@ def test_a_pattern_file_is_masked_by_a_file_or_its_own_transparency(tmp_path):
 def test_scores_of_a_case_worked_by_hand():
     result = score([1, 1, 1, 0, 0, 0, 0], [1, 1, 0, 1, 1, 0, 0])
     assert (result.precision, result.recall, result.f1) == (2 / 3, 2 / 4, 4 / 7)
-    assert result.false_alarm_rate == 1 / 3
     assert score([0, 0], [1, 0]).f1 == 0
     assert overlap(np.array([True, True, False]), np.array([False, True, True])) == 1 / 3
