@@ -10,7 +10,7 @@ LayoutFlag = Annotated[
     Literal["auto", "folders"],
     typer.Option(
         "--layout",
-        help="'folders' takes every top folder for a class and ignores manifests.",
+        help="`folders` takes every top folder for a class and ignores manifests.",
         rich_help_panel=_PANEL,
     ),
 ]
