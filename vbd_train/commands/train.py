@@ -18,6 +18,7 @@ from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
 from vbd_scan.errors import VbdError
 from vbd_scan.headers import named_like_image
 from vbd_scan.layouts import LayoutOptions
+from vbd_scan.layouts.stream import split_member
 from vbd_scan.outputs.destinations import Destinations
 from vbd_scan.progress import Progress
 from vbd_scan.text import counted
@@ -193,14 +194,15 @@ def _ensemble(text: str) -> tuple[tuple[int, int], ...]:
 
 def _check_outputs(dataset: Path, out: Path, report: Path | None) -> None:
     check_writable(out)
+    on_disk = split_member(str(dataset))[0]
     real = Path(os.path.realpath(out))
     if report and real == Path(os.path.realpath(report)):
         raise VbdError(f"--out and --report are both {out}. Give each its own name.")
     if out.exists() and not _is_bundle(out):
-        inside = real.is_relative_to(os.path.realpath(dataset))
+        inside = real.is_relative_to(os.path.realpath(on_disk))
         if inside or named_like_image(real.name):
             raise VbdError(f"--out {out} would overwrite an input. Choose another name.")
-    Destinations(report=report).prepare([str(dataset)], [])
+    Destinations(report=report).prepare([on_disk], [])
 
 
 def _is_bundle(path: Path) -> bool:

@@ -132,6 +132,7 @@ def test_the_next_command_repeats_the_layout_options(here, trained):
         ("data --report data/cat/0.png", "overwrite an input"),
         ("data --out link.zip", "overwrite an input"),
         ("data.zip --out data.zip", "overwrite an input"),
+        ("data.zip!/data --out data.zip", "overwrite an input"),
         ("data.zip --report data.zip", "overwrite an input"),
         ("data --seed -1", "seed"),
         ("data --epochs 3", "Add --method paper"),
