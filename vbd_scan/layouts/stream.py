@@ -127,7 +127,7 @@ class _Labeller:
                 if not isinstance(entry, Skipped) or entry.reason != NOT_AN_IMAGE:
                     yield entry
                 elif _is_usual(path, self._options) or mentions_images(source):
-                    yield Unreadable(path, str(error))  # its images go unexamined
+                    yield Unreadable(path, str(error).removeprefix(path).lstrip(",: "))
                 else:
                     self._note(str(error))
                     yield entry

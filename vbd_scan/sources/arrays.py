@@ -76,6 +76,11 @@ class Stack:
 
     def encoded(self) -> Iterator[bytes]:
         """Each image as a PPM file, so that it goes through the one decoder like any other."""
+        if len(self.images.shape) == 3 and self.images.shape[0] == 3 and self.labels is None:
+            raise ImageError(
+                f"array '{self.images.key}' may be one colour image or three grey ones; "
+                "save it as (N, H, W, C)"
+            )
         peak = self._peak()
         for row in self.images.rows():
             if row.ndim == 3 and row.shape[2] not in _CHANNELS:

@@ -271,3 +271,10 @@ def test_a_kind_of_archive_or_image_that_is_not_read_is_an_error(here, scan, nam
     start = b"\x04\x22\x4d\x18" if name.endswith("lz4") else b"\x1b"
     toy.write(here / "in", {"1.png": CLEAN, name: start + bytes(range(200))})
     assert toy.outcomes(scan("in", *JSONL).out) == {"in/1.png": "clean", f"in/{name}": "error"}
+
+
+def test_one_image_saved_with_channels_first_does_not_pass_as_three_grey_ones(here, scan):
+    np.savez("one.npz", image=toy.image(t0=255).transpose(2, 0, 1))
+    ran = scan("one.npz")
+    assert (ran.code, "clean" in ran.out) == (2, False)
+    assert "one colour image or three grey ones" in ran.out
