@@ -117,9 +117,11 @@ class Search:
                 if why := objection(case, signs, self._crowded(case.target)):
                     self._dismissed.append((case, why))
                 elif lead := workshop.develop(case, is_certain(case, signs)):
-                    lead.evidence = _evidence(case, signs)
-                    workshop.accept(lead)
-                    found.append(lead)
+                    # A shape is looked for once in a class, so a second match is likely content.
+                    if not (case.known and any(old.target == case.target for old in found)):
+                        lead.evidence = _evidence(case, signs)
+                        workshop.accept(lead)
+                        found.append(lead)
             self._progress("Fitting triggers", done, len(cases))
         for survey in self._surveys if found else ():
             survey.forget(np.unique(np.concatenate([lead.carriers for lead in found])))
