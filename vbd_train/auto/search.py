@@ -118,7 +118,8 @@ class Search:
                     self._dismissed.append((case, why))
                 elif lead := workshop.develop(case, is_certain(case, signs)):
                     # A shape is looked for once in a class, so a second match is likely content.
-                    if not (case.known and any(old.target == case.target for old in found)):
+                    second = case.known and any(old.target == case.target for old in found)
+                    if not second:
                         lead.evidence = _evidence(case, signs)
                         workshop.accept(lead)
                         found.append(lead)
