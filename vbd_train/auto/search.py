@@ -8,6 +8,7 @@ from scipy.ndimage import binary_dilation
 from vbd_scan.progress import Progress
 from vbd_train.auto import nominate
 from vbd_train.auto.develop import Workshop
+from vbd_train.auto.family import Lead
 from vbd_train.auto.judge import CODEC, STRONG, is_certain, objection
 from vbd_train.auto.looks import Looks
 from vbd_train.auto.nominate import Nomination
@@ -110,7 +111,7 @@ class Search:
 
     def _settle(self, cases: Sequence[Case]) -> list[int | None]:
         """Develop the cases, strongest first. Gives the classes in which a trigger was found."""
-        workshop, free, found = self._workshop, self._workshop.free.copy(), []
+        workshop, free, found = self._workshop, self._workshop.free.copy(), list[Lead]()
         for done, case in enumerate(cases, 1):
             if not self._explained(case) and not self._ruled_out(case):
                 signs = Signs(case, self._looks, free, self._rng)
