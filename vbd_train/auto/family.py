@@ -81,12 +81,15 @@ class Family:
         for lead in self.leads:
             lead.origin = (lead.origin[0] + moved[0], lead.origin[1] + moved[1])
 
-    def spots(self, origin: Place) -> tuple[Place, ...]:
-        """The windows to read, counted from `origin`. An image's edge pushes them inwards."""
+    def places(self, origin: Place) -> list[Place]:
+        """The windows to read for an overlay at `origin`. An image's edge pushes them inwards."""
         side = self.scene.snug_model.side
         centres = ((y + (side - 1) / 2, x + (side - 1) / 2) for y, x in self._spots)
-        places = (self.scene.window_at(origin[0] + y, origin[1] + x, side) for y, x in centres)
-        return tuple((top - origin[0], left - origin[1]) for top, left in places)
+        return [self.scene.window_at(origin[0] + y, origin[1] + x, side) for y, x in centres]
+
+    def spots(self, origin: Place) -> tuple[Place, ...]:
+        """Those windows, counted from `origin`."""
+        return tuple((top - origin[0], left - origin[1]) for top, left in self.places(origin))
 
     def groups(self) -> list[list[Lead]]:
         """The leads that share a network, those with the most carriers first."""
@@ -99,8 +102,7 @@ class Family:
         return self.spots(origin) in self._nets
 
     def detector(self, origin: Place) -> PixelDetector:
-        spots = self.spots(origin)
-        return PixelDetector(self._nets[spots], [(origin[0] + y, origin[1] + x) for y, x in spots])
+        return PixelDetector(self._nets[self.spots(origin)], self.places(origin))
 
     def train(self, sites: Sequence[Site], pool: Rows, steps: int) -> None:
         """Teach the network of `sites`, which share one, on backgrounds from `pool`."""
@@ -119,7 +121,7 @@ class Family:
         for origin, target in sites:
             # Its own class holds the carriers that were missed, which must not be learnt as clean.
             others = pool[self.scene.labels[pool] != target]
-            places = [(origin[0] + y, origin[1] + x) for y, x in self.spots(origin)]
+            places = self.places(origin)
             rows = np.sort(
                 self._rng.choice(others if len(others) else pool, count // len(sites) + 1)
             )

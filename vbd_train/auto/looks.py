@@ -26,7 +26,8 @@ class Looks:
         self.contrast = np.empty(len(images), np.float32)
         for start in range(0, len(images), 256):
             batch = slice(start, start + 256)
-            small = torch.from_numpy(reduced(images[batch], EDGE_SIDE)).permute(0, 3, 1, 2).float()
+            reduced = np.stack(list(map(View(EDGE_SIDE, EDGE_SIDE).of, images[batch])))
+            small = torch.from_numpy(reduced).permute(0, 3, 1, 2).float()
             thumbs = F.avg_pool2d(small, EDGE_SIDE // THUMB).permute(0, 2, 3, 1)
             self._thumbs[batch] = thumbs.round().byte().numpy()
             self._edges[batch] = _edge_histograms(small.contiguous().mean(1)).numpy()
@@ -106,13 +107,6 @@ class Looks:
         flat = cells.reshape(len(rows), 3 * cells.shape[1]).astype(np.float32)
         flat -= flat.mean(1, keepdims=True)
         return flat / (np.linalg.norm(flat, axis=1, keepdims=True) + 1e-3)
-
-
-def reduced(images: Images, side: int) -> Images:
-    """A writable copy of `images` at `side` × `side`."""
-    if images.shape[1:3] == (side, side):
-        return np.array(images)
-    return np.stack([cv2.resize(i, (side, side), interpolation=cv2.INTER_AREA) for i in images])
 
 
 def _edge_histograms(grey: torch.Tensor) -> torch.Tensor:

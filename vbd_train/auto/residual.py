@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Image, Images
+from vbd_scan.views import Image, Images, View
 from vbd_train.auto.windows import FLAT_POWER, Floats, WindowModel
 from vbd_train.dataset import Rows
+from vbd_train.paper.batches import batches as slices
 
 KERNEL = 5
 REACH = 2 * (KERNEL // 2)  # the filter's radius, then that of the contrast around it
 CHANNELS = 7
-BATCH_PIXELS = 32_768  # keeps a batch's features in a CPU's cache
 
 
 class Residual(nn.Module):
@@ -64,8 +64,7 @@ class Residual(nn.Module):
 
 
 def batches(rows: Rows, images: Images) -> Iterator[Rows]:
-    size = max(1, BATCH_PIXELS // (images.shape[1] * images.shape[2]))
-    return (rows[start : start + size] for start in range(0, len(rows), size))
+    return (rows[part] for part in slices(len(rows), View(*images.shape[1:3])))
 
 
 def _box_mean(x: Tensor) -> Tensor:

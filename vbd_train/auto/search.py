@@ -67,9 +67,7 @@ class Search:
             before = len(self._dismissed)
             pending = self._settle(self._verify([*self._nominations(pending), *extra]))
             if done < CONTENT_ROUNDS:  # loud content may have drawn every nomination
-                fresh = self._dismissed[before:]
-                loud = [c.target for c, why in fresh if c.evidence >= STRONG and why != CODEC]
-                pending = list(dict.fromkeys([*pending, *loud]))
+                pending = list(dict.fromkeys([*pending, *_loud(self._dismissed[before:])]))
             if not pending:
                 return
 
@@ -146,8 +144,7 @@ class Search:
         return False
 
     def _crowded(self, target: int | None) -> bool:
-        loud = [case for case, why in self._dismissed if case.evidence >= STRONG and why != CODEC]
-        return sum(case.target == target for case in loud) >= 2
+        return _loud(self._dismissed).count(target) >= 2
 
     def _ruled_out(self, case: Case) -> bool:
         """Whether the same images were dismissed for the same pixels."""
@@ -157,6 +154,11 @@ class Search:
             and np.isin(case.carriers, old.carriers).mean() >= 0.5
             for old, _ in self._dismissed
         )
+
+
+def _loud(dismissed: Iterable[tuple[Case, str]]) -> list[int | None]:
+    """The class of each strong case that was ruled out as content."""
+    return [case.target for case, why in dismissed if case.evidence >= STRONG and why != CODEC]
 
 
 def _evidence(case: Case, signs: Signs) -> dict[str, float | str]:

@@ -17,6 +17,7 @@ STEPS = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
 SAME = 0.8  # the cosine past which a moved template is the template again
 FRAME_WIDTH = 0.07  # of the image, or two pixels
 ECHO = 0.25  # of the carriers' match
+MARGIN = 2.0  # standard errors by which an estimate must clear a level
 STEADY = 2  # grey levels by which the carriers of an opaque overlay differ
 
 
@@ -25,11 +26,11 @@ class Estimate:
     value: float
     error: float  # standard
 
-    def above(self, level: float, errors: float = 2.0) -> bool:
-        return self.value - errors * self.error > level
+    def above(self, level: float) -> bool:
+        return self.value - MARGIN * self.error > level
 
-    def below(self, level: float, errors: float = 2.0) -> bool:
-        return self.value + errors * self.error < level
+    def below(self, level: float) -> bool:
+        return self.value + MARGIN * self.error < level
 
 
 class Signs:
