@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from vbd_scan.bundle.manifest import Bundle, Dismissed, Manifest, SimpleModel, Threshold, Trigger
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 

@@ -12,13 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from vbd_scan.bundle import Bundle, read_bundle
-from vbd_scan.describe import some
+from vbd_scan.datasets.in_memory import as_image, with_labels
+from vbd_scan.datasets.layouts import labelled
+from vbd_scan.datasets.sources import Entry, Location, Skipped, Source
+from vbd_scan.engine.runtime import Device, choose_device
+from vbd_scan.engine.scoring import NO_TRIGGER, Scorer, Scores, blank_pixels, score_of
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.in_memory import as_image, with_labels
-from vbd_scan.layouts import labelled
-from vbd_scan.runtime import Device, choose_device
-from vbd_scan.scoring import NO_TRIGGER, Scorer, Scores, blank_pixels, score_of
-from vbd_scan.sources import Entry, Location, Skipped, Source
+from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.job import BATCH_BYTES, ScanJob
 from vbd_scan.workers.pool import LocalPool, Pool, default_workers
@@ -151,7 +151,7 @@ class Scanner:
         if self._running is None:
             pool: Pool
             if self._scheduler is not None:
-                from vbd_scan.cluster import ClusterPool
+                from vbd_scan.workers.cluster import ClusterPool
 
                 pool = ClusterPool(self._job, self._scheduler)
             else:

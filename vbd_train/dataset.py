@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from vbd_scan.views import Images, View
+from vbd_scan.imaging.views import Images, View
 
 Rows = NDArray[np.int64]  # positions in a dataset
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import nn
 
 from vbd_scan.bundle.manifest import Threshold
-from vbd_scan.views import Image, Mask, View
+from vbd_scan.imaging.views import Image, Mask, View
 from vbd_train.dataset import Rows
 from vbd_train.networks import SimpleNet
 

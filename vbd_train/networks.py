@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 
 KERNEL = 3
 POOL = 2

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, PngImagePlugin
 
-from vbd_scan import headers
-from vbd_scan.decode import decode
 from vbd_scan.errors import ImageError
+from vbd_scan.imaging import headers
+from vbd_scan.imaging.decode import decode
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (20, 28, 3), np.uint8)
 PICTURE = Image.fromarray(PIXELS)

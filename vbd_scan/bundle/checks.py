@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from vbd_scan.bundle.faults import Damaged
 from vbd_scan.bundle.graphs import check_graph
 from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 
 MAX_VIEW_PIXELS = 4096 * 4096  # every scanned image is copied to each view, a batch at a time
 MAX_VIEW_SIDE = 1 << 15  # resizing one image to a view of 1 × 16 million takes seconds

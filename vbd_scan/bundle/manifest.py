@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 
 FORMAT_VERSION = 1
 

@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 
 from vbd_scan.commands.console import say
+from vbd_scan.datasets.layouts import labelled
+from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import labelled
 from vbd_scan.scanner import Scanner
-from vbd_scan.sources import Source
-from vbd_scan.summary import MOST_NAMED
+from vbd_scan.station.summary import MOST_NAMED
 from vbd_scan.text import counted
 from vbd_scan.verdict import Verdict
 

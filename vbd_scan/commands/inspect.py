@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 from rich.cells import cell_len
 
-from vbd_scan import describe
 from vbd_scan.bundle import read_bundle
 from vbd_scan.bundle.manifest import Manifest, Trigger
 from vbd_scan.commands.console import shell, show
 from vbd_scan.errors import VbdError
+from vbd_scan.outputs import describe
 from vbd_scan.text import counted, printable
 
 NAMED_CLASSES = 3  # in a row of the table; --trigger names them all

@@ -56,7 +56,7 @@ def sanitize(
     vbd-left-out.jsonl, which lists each image that was dropped or relabelled.
     """
     from vbd_scan.bundle import read_bundle
-    from vbd_scan.layouts import LayoutOptions
+    from vbd_scan.datasets.layouts import LayoutOptions
     from vbd_scan.sanitize import sanitize as write_copy
 
     opened = read_bundle(bundle, public_key)

@@ -14,11 +14,10 @@ import typer
 from vbd_scan.bundle import bundle_id
 from vbd_scan.commands.console import progress_bar, run, say, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
-from vbd_scan.describe import some
+from vbd_scan.datasets.layouts import LayoutOptions
+from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.errors import VbdError
-from vbd_scan.intake import STDIN, Intake
-from vbd_scan.layouts import LayoutOptions
-from vbd_scan.layouts.stream import split_member
+from vbd_scan.outputs.describe import some
 from vbd_scan.outputs.destinations import Destinations
 from vbd_scan.outputs.formats import Format
 from vbd_scan.outputs.overlays import Overlays
@@ -27,12 +26,13 @@ from vbd_scan.outputs.resume import stamp_of
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import silent
 from vbd_scan.scanner import Scanner
-from vbd_scan.station import Station
-from vbd_scan.summary import MOST_NAMED
+from vbd_scan.station.intake import STDIN, Intake
+from vbd_scan.station.run import Station
+from vbd_scan.station.summary import MOST_NAMED
 from vbd_scan.text import counted
 
 if TYPE_CHECKING:
-    from vbd_scan.watch import Watcher
+    from vbd_scan.station.watch import Watcher
 
 _FORMAT_OF: dict[str, Format] = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv"}
 _OUTPUT, _STATION, _SPEED = "Output", "Station", "Speed"
@@ -143,7 +143,7 @@ def scan(
         options = LayoutOptions(layout, path_column, label_column)
         intake = Intake(() if no_labels else manifest.classes, exclude, barred, options, say)
         if watch:
-            from vbd_scan.watch import Watcher
+            from vbd_scan.station.watch import Watcher
 
             station.watcher = Watcher(paths, exclude, warn)
             stack.enter_context(_on_signals(_stopper(station.watcher)))

@@ -8,8 +8,8 @@ import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.views import Image, Mask
 from vbd_scan.outputs.placing import clear_draft, draft, places
-from vbd_scan.views import Image, Mask
 
 RED = (255, 0, 0)
 SMALLEST_SIDE = 256  # of the longer side, in pixels; a 3×3 trigger is then easy to see

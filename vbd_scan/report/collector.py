@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.views import Image
 from vbd_scan.report.pictures import Picture, close_up, mask_of, outlined
 from vbd_scan.verdict import Verdict
-from vbd_scan.views import Image
 
 BINS = 20  # of each score histogram; even, so that the threshold falls between two
 MAX_ERRORS = 100  # listed by name; the rest are counted

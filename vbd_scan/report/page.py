@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from vbd_scan import describe
 from vbd_scan.atomic import replacing
 from vbd_scan.bundle.manifest import Bundle, Dismissed, Trigger
+from vbd_scan.outputs import describe
 from vbd_scan.report import pictures
 from vbd_scan.report.collector import Collector, Gallery, Sample, Tally
 from vbd_scan.report.pictures import Picture

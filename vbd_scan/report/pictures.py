@@ -8,7 +8,7 @@ import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle, Trigger
 from vbd_scan.errors import VbdError
-from vbd_scan.views import Image, Mask, View
+from vbd_scan.imaging.views import Image, Mask, View
 
 MAX_PNG_BYTES = 16_000  # a 64×64 photograph fits, so small triggers keep every pixel
 JPEG_QUALITY = 88

@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import Literal
 
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.describe import some
+from vbd_scan.datasets.layouts import LayoutOptions, labelled
+from vbd_scan.datasets.layouts.options import AUTO
+from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.layouts.tables import named_like_table
+from vbd_scan.datasets.sources import Source, Unreadable
+from vbd_scan.datasets.sources.archives import ARCHIVE, ARRAYS
+from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions, labelled
-from vbd_scan.layouts.options import AUTO
-from vbd_scan.layouts.stream import split_member
-from vbd_scan.layouts.tables import named_like_table
+from vbd_scan.outputs.describe import some
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.edits import CHANGES_STEM, Contents, edit
 from vbd_scan.sanitize.names import Names
@@ -22,9 +25,6 @@ from vbd_scan.sanitize.packing import Packer
 from vbd_scan.sanitize.relabel import Relabeller
 from vbd_scan.sanitize.staging import new_folder
 from vbd_scan.scanner import Scanner
-from vbd_scan.sources import Source, Unreadable
-from vbd_scan.sources.archives import ARCHIVE, ARRAYS
-from vbd_scan.sources.spool import Spool
 from vbd_scan.verdict import Verdict
 
 __all__ = ["Change", "Sanitized", "sanitize"]

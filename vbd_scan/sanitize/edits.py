@@ -7,14 +7,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from vbd_scan.datasets.layouts import shards
+from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
+from vbd_scan.datasets.layouts.options import LayoutOptions
+from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_table, read_table
+from vbd_scan.datasets.sources.archives import TABLE_SUFFIXES
+from vbd_scan.datasets.sources.entries import INSIDE, Source
 from vbd_scan.errors import ImageError
-from vbd_scan.layouts import shards
-from vbd_scan.layouts.manifests import Manifest, locate, place_of
-from vbd_scan.layouts.options import LayoutOptions
-from vbd_scan.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.sanitize.names import Names
-from vbd_scan.sources.archives import TABLE_SUFFIXES
-from vbd_scan.sources.entries import INSIDE, Source
 
 CHANGES_STEM = "vbd-left-out"
 _LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE_SUFFIXES)

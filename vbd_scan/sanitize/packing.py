@@ -15,12 +15,12 @@ from typing import IO, Any, BinaryIO, cast
 
 import numpy as np
 
+from vbd_scan.datasets.sources import arrays, tars
+from vbd_scan.datasets.sources.entries import INSIDE, Source
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.headers import SNIFF_BYTES
+from vbd_scan.imaging.headers import SNIFF_BYTES
 from vbd_scan.progress import Progress
 from vbd_scan.sanitize.edits import Contents, Edited
-from vbd_scan.sources import arrays, tars
-from vbd_scan.sources.entries import INSIDE, Source
 
 _IN_MEMORY_BYTES = 16 << 20  # a larger member waits in a temporary file
 _COMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {

@@ -3,10 +3,10 @@
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.decode import decode
+from vbd_scan.datasets.sources import Source
+from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.runtime import Session
-from vbd_scan.sources import Source
+from vbd_scan.imaging.decode import decode
 from vbd_scan.verdict import Verdict
 
 

@@ -9,11 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.decode import decode
-from vbd_scan.decode_messages import keep_trapped
+from vbd_scan.datasets.sources.entries import Content, Source
+from vbd_scan.engine.scoring import (
+    NO_TRIGGER,
+    Labels,
+    Pixels,
+    Scorer,
+    Scores,
+    blank_pixels,
+    views_read,
+)
 from vbd_scan.errors import ImageError
-from vbd_scan.scoring import NO_TRIGGER, Labels, Pixels, Scorer, Scores, blank_pixels, views_read
-from vbd_scan.sources.entries import Content, Source
+from vbd_scan.imaging.decode import decode
+from vbd_scan.imaging.decode_messages import keep_trapped
 from vbd_scan.workers.child import allow
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto.overlay import Overlay
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.windows import Place, cut_padded

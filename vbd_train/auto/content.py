@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress
-from vbd_scan.views import Images, View
 from vbd_train.auto.learning import minimise
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.networks import device_of

@@ -11,7 +11,7 @@ import torch
 from scipy.ndimage import binary_dilation
 from torch import Tensor, nn
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto.learning import contrast_loss, minimise
 from vbd_train.auto.overlay import Overlay
 from vbd_train.auto.windows import Place, WindowModel, cut

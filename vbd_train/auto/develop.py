@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vbd_scan.views import Mask
+from vbd_scan.imaging.views import Mask
 from vbd_train.auto.chance import poisoned_share, posterior, surplus
 from vbd_train.auto.detector import PixelDetector
 from vbd_train.auto.family import Family, Lead

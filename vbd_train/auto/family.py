@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from vbd_scan.views import Mask
+from vbd_scan.imaging.views import Mask
 from vbd_train.auto.blends import blends
 from vbd_train.auto.chance import poisoned_share, posterior
 from vbd_train.auto.detector import PAIRS, PixelDetector, WindowNet, teach

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.stats import rankdata
 
-from vbd_scan.views import Images, Mask
+from vbd_scan.imaging.views import Images, Mask
 from vbd_train.auto.looks import Looks
 from vbd_train.auto.overlay import Overlay, trimmed
 from vbd_train.auto.residual import KERNEL, batches

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from vbd_scan.views import Images, Mask
+from vbd_scan.imaging.views import Images, Mask
 from vbd_train.auto.overlay import Overlay, trimmed
 from vbd_train.auto.windows import FLAT_POWER, ROUNDING_VARIANCE, Place, flatten
 

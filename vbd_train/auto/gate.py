@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto.detector import WindowNet, teach
 from vbd_train.networks import device_of
 

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch.nn import functional as F
 
-from vbd_scan.views import Images, Mask, View
+from vbd_scan.imaging.views import Images, Mask, View
 from vbd_train.auto.windows import Floats
 from vbd_train.dataset import Rows
 

@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import uniform_filter
 from torch.nn import functional as F
 
-from vbd_scan.views import Mask, View
+from vbd_scan.imaging.views import Mask, View
 from vbd_train.auto.chance import surplus
 from vbd_train.auto.residual import batches
 from vbd_train.auto.scene import Scene

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbd_scan.views import Mask
+from vbd_scan.imaging.views import Mask
 from vbd_train.auto.template import bounds
 from vbd_train.auto.windows import Floats, Place
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vbd_scan.views import Image, Images
+from vbd_scan.imaging.views import Image, Images
 from vbd_train.auto.family import Lead
 from vbd_train.dataset import Rows
 from vbd_train.findings import Pattern

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Image, Images, View
+from vbd_scan.imaging.views import Image, Images, View
 from vbd_train.auto.windows import FLAT_POWER, Floats, WindowModel
 from vbd_train.dataset import Rows
 from vbd_train.paper.batches import batches as slices

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 from vbd_train.auto.residual import Residual
 from vbd_train.auto.template import Rectangles
 from vbd_train.auto.windows import SIDE, Place, WindowModel

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto import residual as residuals
 from vbd_train.auto.learning import contrast_loss, minimise
 from vbd_train.auto.residual import CHANNELS, Residual

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vbd_scan.views import Mask
+from vbd_scan.imaging.views import Mask
 from vbd_train.auto.windows import Floats, WindowModel
 
 MOST_RECTANGLES = 14

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vbd_scan.views import Images, Mask
+from vbd_scan.imaging.views import Images, Mask
 from vbd_train.auto.chance import surplus
 from vbd_train.auto.nominate import Against, Nomination
 from vbd_train.auto.scene import Scene

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 
 SIDE = 9  # a small trigger, with enough around it to predict what it hides
 ROUNDING_VARIANCE = 1e-5  # of pixels in [0, 1]; whitening must not amplify 8-bit rounding

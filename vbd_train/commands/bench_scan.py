@@ -54,8 +54,8 @@ def bench_scan(
     cache. The scanner is the real command, writing JSON Lines. Rates leave out the start.
     """
     from vbd_scan.bundle import read_bundle
-    from vbd_scan.layouts import labelled
-    from vbd_scan.sources import Source
+    from vbd_scan.datasets.layouts import labelled
+    from vbd_scan.datasets.sources import Source
     from vbd_scan.workers.pool import default_workers
     from vbd_scan.workers.stream import MAX_CHUNK_FILES
     from vbd_train.lab.speed.limit import BareJob

@@ -10,9 +10,9 @@ from vbd_scan.atomic import check_writable
 from vbd_scan.commands.console import progress_bar, say, shell, show
 from vbd_scan.commands.inspect import show_findings
 from vbd_scan.commands.scan import scan
+from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions
-from vbd_scan.summary import POISONED
+from vbd_scan.station.summary import POISONED
 from vbd_train.commands.evaluate import evaluate
 from vbd_train.commands.train import make_bundle
 from vbd_train.settings import Settings

@@ -74,7 +74,7 @@ def poison(
     The copy is class folders of the training images. All are renamed and saved afresh in a
     shuffled order, so that only pixels and labels show which were touched.
     """
-    from vbd_scan.layouts import LayoutOptions
+    from vbd_scan.datasets.layouts import LayoutOptions
     from vbd_train.lab.artwork import read_artwork
     from vbd_train.lab.attacks import Attack
     from vbd_train.lab.poison import poison_dataset

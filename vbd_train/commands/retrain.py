@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 import typer
 
-from vbd_scan import Scanner, describe
+from vbd_scan import Scanner
 from vbd_scan.atomic import check_writable, replacing
 from vbd_scan.bundle import read_bundle
 from vbd_scan.bundle.manifest import Manifest
 from vbd_scan.commands.console import progress_bar, say, show, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions
+from vbd_scan.outputs import describe
 from vbd_scan.text import counted
 from vbd_train.retrain.settings import RetrainSettings
 

@@ -15,10 +15,10 @@ from vbd_scan.bundle.archive import MANIFEST
 from vbd_scan.commands.console import clock, progress_bar, run, say, show, warn
 from vbd_scan.commands.inspect import show_command, show_findings
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.datasets.layouts import LayoutOptions
+from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.errors import VbdError
-from vbd_scan.headers import named_like_image
-from vbd_scan.layouts import LayoutOptions
-from vbd_scan.layouts.stream import split_member
+from vbd_scan.imaging.headers import named_like_image
 from vbd_scan.outputs.destinations import Destinations
 from vbd_scan.progress import Progress
 from vbd_scan.text import counted
@@ -228,10 +228,10 @@ def _write_report(
     path: Path, bundle: Bundle, loaded: "Loaded", subject: str, notes: list[str], progress: Progress
 ) -> None:
     """Fill the page by scanning the training images, so that it shows what `vbd-scan` will say."""
+    from vbd_scan.datasets.sources import Source, Unreadable
     from vbd_scan.report import Collector, write_report
     from vbd_scan.scanner import Scanner
-    from vbd_scan.sources import Source, Unreadable
-    from vbd_scan.station import collect
+    from vbd_scan.station.run import collect
 
     collector = Collector(bundle)
     items: list[Source | Unreadable] = [*loaded.skipped, *loaded.sources]

@@ -18,8 +18,8 @@ from vbd_scan.bundle.manifest import (
     SimpleModel,
     Trigger,
 )
+from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_scan.views import Images, View
 from vbd_train.auto import content
 from vbd_train.auto.template import bounds
 from vbd_train.dataset import Dataset, Rows

@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
-from vbd_scan.runtime import Session
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 
 TOLERANCE = 1e-4  # float32 sums in another order differ by about 1e-6
 

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto.content import LIMIT, VIEW, Doubter
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph

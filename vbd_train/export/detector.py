@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Finding

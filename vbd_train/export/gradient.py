@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import TOLERANCE, errors, on_cpu, require, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.export.simple import folded_blocks, linear_weight, normalised_input

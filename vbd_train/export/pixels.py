@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from vbd_scan.views import Images
+from vbd_scan.imaging.views import Images
 from vbd_train.auto.detector import FLAT_POWER, PLAIN, PixelDetector, WindowNet
 from vbd_train.auto.gate import FLAT, Gate
 from vbd_train.export.compare import compare, with_flat_images

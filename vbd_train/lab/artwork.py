@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vbd_scan.errors import VbdError
-from vbd_scan.views import Image, Mask
+from vbd_scan.imaging.views import Image, Mask
 
 WHITE, BLACK = (255, 255, 255), (0, 0, 0)
 RED, GREEN, BLUE = (255, 0, 0), (0, 255, 0), (0, 0, 255)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbd_scan.errors import VbdError
-from vbd_scan.views import Image, Images
+from vbd_scan.imaging.views import Image, Images
 from vbd_train.lab.artwork import TILES, Artwork, bar, robot, small_robot, tile
 
 Mode = Literal["all-to-one", "all-to-all", "shared", "clean-label"]

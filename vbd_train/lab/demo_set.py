@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from vbd_scan.views import Image, Images
+from vbd_scan.imaging.views import Image, Images
 
 # Read from the package's folder, since `skimage.data` may go to the network for other files.
 PHOTOGRAPHS = {

@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbd_scan.atomic import check_writable, replacing
-from vbd_scan.decode import Decoded
+from vbd_scan.datasets.layouts import LayoutOptions, recognise
+from vbd_scan.datasets.layouts.options import AUTO
+from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions, recognise
-from vbd_scan.layouts.options import AUTO
+from vbd_scan.imaging.decode import Decoded
+from vbd_scan.imaging.views import Image, Images
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.names import class_folders
 from vbd_scan.sanitize.staging import new_folder
-from vbd_scan.sources import Source, Unreadable
-from vbd_scan.views import Image, Images
 from vbd_train.lab.attacks import Attack, Plan, plan
 from vbd_train.loading.reading import read_all, size_of
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vbd_scan.views import Mask
+from vbd_scan.imaging.views import Mask
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vbd_scan.decode import Decoded, to_rgb
+from vbd_scan.datasets.layouts import Layout, LayoutOptions, recognise
+from vbd_scan.datasets.layouts.options import AUTO
+from vbd_scan.datasets.sources import Location, Source, Unreadable
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import Layout, LayoutOptions, recognise
-from vbd_scan.layouts.options import AUTO
+from vbd_scan.imaging.decode import Decoded, to_rgb
+from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_scan.sources import Location, Source, Unreadable
 from vbd_scan.text import counted
-from vbd_scan.views import Image, Images, View
 from vbd_train.dataset import Dataset
 from vbd_train.loading.reading import MAX_CHUNK, read_all, size_of
 from vbd_train.loading.sizes import choose_views

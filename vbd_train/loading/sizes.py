@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vbd_scan.views import CORNERS, View
+from vbd_scan.imaging.views import CORNERS, View
 
 ODD_SHARE, ODD_FILES = 0.02, 5  # up to either, files of another size do not make a set mixed
 MAX_OWN_PIXELS = 640 * 640  # the search's cost grows with the pixels; 640×480 is common

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vbd_scan.errors import VbdError
-from vbd_scan.views import Images, View
+from vbd_scan.imaging.views import Images, View
 
 IN_MEMORY_BYTES = 1 << 30  # of all views together; the search needs room beside them
 _RELEASE_SECONDS = 0.02  # in which a reader can touch a few hundred MB at most

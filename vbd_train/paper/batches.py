@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from vbd_scan.views import Images, View
+from vbd_scan.imaging.views import Images, View
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern, PoisonedModel
 from vbd_train.networks import as_tensor, input_gradient

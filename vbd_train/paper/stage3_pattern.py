@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import convolve
 from skimage.filters import threshold_otsu
 
-from vbd_scan.views import Images, Mask, View
+from vbd_scan.imaging.views import Images, Mask, View
 from vbd_train.findings import Pattern
 
 Heatmap = NDArray[np.float32]  # (H, W) in [0, 1]

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from vbd_scan.bundle.manifest import Threshold
+from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_scan.views import Images, View
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Finding, Pattern, PoisonedModel
 from vbd_train.networks import GradientDetector

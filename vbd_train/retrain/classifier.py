@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.views import Images, View
+from vbd_scan.imaging.views import Images, View
 from vbd_train.networks import KERNEL, POOL, as_tensor
 from vbd_train.paper.batches import batches
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.decode import decode
+from vbd_scan.imaging.decode import decode
 from vbd_train.findings import Pattern
 
 

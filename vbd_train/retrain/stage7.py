@@ -10,8 +10,8 @@ import torch
 from torch.nn import functional as F
 
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_scan.views import Images, View
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern
 from vbd_train.networks import as_tensor

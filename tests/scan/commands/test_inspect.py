@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from vbd_scan import describe
 from vbd_scan.bundle import write_bundle
 from vbd_scan.commands.inspect import inspect, show_findings
 from vbd_scan.errors import VbdError
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
+from vbd_scan.outputs import describe
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.scan.scanner import toy
 from tests.scan.sources.packing import npz, tarred, zipped
-from vbd_scan.decode import decode
+from vbd_scan.imaging.decode import decode
 
 LABELS = dict(enumerate(toy.CLASSES * 8))
 POISON = {0, 9}  # cats, with a trigger so faint that only their label gives it away

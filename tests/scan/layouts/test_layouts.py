@@ -9,9 +9,9 @@ from tests.scan.layouts import forms
 from tests.scan.layouts.forms import CSV, FLAT, FOLDERS, LABELS, files, inside, number_of, table
 from tests.scan.scanner.toy import CLASSES, write
 from tests.scan.sources.packing import npz, zipped
+from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise, stream
+from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions, labelled, recognise, stream
-from vbd_scan.sources import Source, Unreadable
 
 
 def for_training(path, **options):

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scan.scanner.toy import CLEAN, write
+from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise
+from vbd_scan.datasets.layouts.tables import TableError, read_table
+from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import LayoutOptions, labelled, recognise
-from vbd_scan.layouts.tables import TableError, read_table
-from vbd_scan.sources import Source
 
 ROWS = {"img/a.png": "cat", "img/b c.png": "café", "img/é.png": "big, red", "img/d.png": "7"}
 TEXT = 'path,label\nimg/a.png,cat\nimg/b c.png,café\nimg/é.png,"big, red"\nimg/d.png,7\n'

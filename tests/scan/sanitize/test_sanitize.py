@@ -15,8 +15,8 @@ from tests.scan.scanner import toy
 from tests.scan.sources.packing import npz, zipped
 from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
+from vbd_scan.datasets.layouts import recognise
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts import recognise
 from vbd_scan.sanitize import sanitize
 
 BUNDLE = toy.bundle()  # its simple model ties all classes, so a cat's runner-up is "dog"

@@ -9,7 +9,7 @@ import pytest
 
 from tests.scan.scanner import toy
 from vbd_scan import Scanner
-from vbd_scan.sources import Source
+from vbd_scan.datasets.sources import Source
 from vbd_train.commands.bench_scan import bench_scan
 from vbd_train.lab.speed.timing import chunk_of
 

@@ -6,14 +6,14 @@ import pytest
 
 from tests.scan.scanner import faults, toy
 from vbd_scan import Scanner, VbdError, scanner
-from vbd_scan.sources import Source
+from vbd_scan.datasets.sources import Source
 from vbd_scan.workers import stream
 from vbd_train.lab.speed.loopback import HOST, loopback
 from vbd_train.lab.speed.timing import chunk_of
 
 pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
-cluster = pytest.importorskip("vbd_scan.cluster")
+cluster = pytest.importorskip("vbd_scan.workers.cluster")
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,8 @@ import onnx
 import pytest
 from onnx import external_data_helper, helper, numpy_helper
 
-from vbd_scan import VbdError, runtime
+from vbd_scan import VbdError
+from vbd_scan.engine import runtime
 
 without_gpu = pytest.mark.skipif(runtime._has_driver(), reason="this machine has a GPU driver")
 
@@ -68,7 +69,8 @@ def spy(event, arguments):
         print(os.environ["ORT_DISABLE_TELEMETRY"])
 sys.addaudithook(spy)
 os.environ["ORT_DISABLE_TELEMETRY"] = "unset"
-from vbd_scan import Scanner, runtime
+from vbd_scan import Scanner
+from vbd_scan.engine import runtime
 runtime.Session(runtime._PROBE)
 """
     done = subprocess.run(

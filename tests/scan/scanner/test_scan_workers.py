@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from tests.scan.scanner import faults, toy
-from vbd_scan import Scanner, VbdError, runtime, scanner, scoring
+from vbd_scan import Scanner, VbdError, scanner
 from vbd_scan.commands.check_gpu import check_gpu
-from vbd_scan.sources import Source, Unreadable
+from vbd_scan.datasets.sources import Source, Unreadable
+from vbd_scan.engine import runtime, scoring
 from vbd_scan.workers import pool, stream
 
 

@@ -12,9 +12,9 @@ from PIL import Image
 from tests.scan.scanner import toy
 from vbd_scan import Scanner, VbdError
 from vbd_scan.bundle.manifest import Fused, LabelEvidence
-from vbd_scan.runtime import Session
-from vbd_scan.scoring import score_of
-from vbd_scan.views import View
+from vbd_scan.engine.runtime import Session
+from vbd_scan.engine.scoring import score_of
+from vbd_scan.imaging.views import View
 
 
 def judge(bundle, image, label=None, **options):

@@ -8,9 +8,9 @@ import pytest
 
 from tests.scan.scanner import toy
 from tests.scan.scanner.toy import CLEAN, POISONED, eventually
-from vbd_scan import watch
+from vbd_scan.station import watch
 
-HASTY = "from vbd_scan import watch; watch.QUIET_SECONDS = 0.05; watch.PATIENT_SECONDS = {}"
+HASTY = "from vbd_scan.station import watch; watch.QUIET_SECONDS = 0.05; watch.PATIENT_SECONDS = {}"
 WATCH = ("in", "--watch", "--output", "out.jsonl", "--resume")
 
 

@@ -16,7 +16,7 @@ import onnx.parser
 from PIL import Image
 
 from vbd_scan.bundle.manifest import Bundle, Manifest, SimpleModel, Threshold, Trigger
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 
 SIDE = 16
 VIEW = View(SIDE, SIDE)

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from tests.scan.scanner.toy import CLEAN, POISONED
 from tests.scan.sources.packing import npz, tarred, zipped
-from vbd_scan.decode import decode
+from vbd_scan.datasets.sources import Skipped, Source, archives, walk
 from vbd_scan.errors import ImageError
-from vbd_scan.sources import Skipped, Source, archives, walk
+from vbd_scan.imaging.decode import decode
 
 IMAGES = {"cat/1.png": CLEAN, "dog/é 2.PNG": POISONED, "dog/3": CLEAN}
 FILES = {"README": b"hello", **IMAGES}

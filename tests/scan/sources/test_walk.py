@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scan.scanner.toy import CLEAN, write
-from vbd_scan import headers
+from vbd_scan.datasets.layouts import labelled
+from vbd_scan.datasets.sources import Skipped, Source, Unreadable, folders, listed_paths, walk
+from vbd_scan.datasets.sources.entries import safe_relative
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.layouts import labelled
-from vbd_scan.sources import Skipped, Source, Unreadable, folders, listed_paths, walk
-from vbd_scan.sources.entries import safe_relative
+from vbd_scan.imaging import headers
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 from vbd_train.auto.scene import Scene
 from vbd_train.dataset import Dataset
 from vbd_train.lab.demo_set import CLASSES, demo_set

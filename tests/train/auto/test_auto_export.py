@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from vbd_scan.runtime import Session
+from vbd_scan.engine.runtime import Session
 from vbd_train.auto import content
 from vbd_train.auto.detector import PixelDetector
 from vbd_train.auto.family import Family

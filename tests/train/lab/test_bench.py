@@ -285,7 +285,7 @@ def test_a_real_run_on_a_dask_cluster_scores_as_the_commands_do_on_files(toy, tm
 
 def test_a_scheduler_that_is_not_there_is_an_error(toy, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("vbd_scan.cluster.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("vbd_scan.workers.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as held:  # ours, and not listening
         held.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"

@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 
 from tests.scan.scanner.toy import encoded, rows, write
-from vbd_scan.decode import decode
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.decode import decode
 from vbd_scan.outputs.formats import CSV_HEADER, render
 from vbd_scan.verdict import Verdict
 from vbd_train.lab.attacks import Attack

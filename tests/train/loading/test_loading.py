@@ -13,9 +13,9 @@ from tests.scan.layouts import forms
 from tests.scan.layouts.forms import FOLDERS
 from tests.scan.scanner.toy import CLASSES, encoded, write
 from tests.train.loading.dying import row_unless_two
+from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
-from vbd_scan.sources import Source, Unreadable
-from vbd_scan.views import CORNERS, View
+from vbd_scan.imaging.views import CORNERS, View
 from vbd_train.loading import from_arrays, load, store
 from vbd_train.loading.reading import read_all
 from vbd_train.loading.sizes import choose_views

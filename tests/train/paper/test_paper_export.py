@@ -8,8 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
-from vbd_scan.runtime import Session
 from vbd_train.export import gradient
 from vbd_train.export.compare import compare, with_flat_images
 from vbd_train.export.detector import export_detector

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import arrays
 
 from vbd_scan.errors import VbdError
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 from vbd_train.findings import Pattern, PoisonedModel
 from vbd_train.lab.demo_set import CLASSES
 from vbd_train.lab.scoring import score

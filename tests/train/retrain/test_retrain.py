@@ -15,9 +15,9 @@ from typer.testing import CliRunner
 
 import cli
 from vbd_scan.bundle import read_bundle, write_bundle
+from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
-from vbd_scan.runtime import Session
-from vbd_scan.views import View
+from vbd_scan.imaging.views import View
 from vbd_train.export.classifier import export_classifier
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Pattern

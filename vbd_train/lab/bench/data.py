@@ -11,11 +11,11 @@ from filelock import FileLock
 from numpy.typing import NDArray
 
 from vbd_scan.atomic import check_writable, replacing
-from vbd_scan.decode import decode
+from vbd_scan.datasets.layouts import Layout, recognise
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.layouts import Layout, recognise
+from vbd_scan.imaging.decode import decode
+from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_scan.views import Image, Images, View
 
 # These sets are benchmarked at one size, whatever size their files have.
 FIXED_SIZES = {"gtsrb": View(32, 32), "imagenette": View(224, 224)}

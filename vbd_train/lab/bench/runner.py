@@ -74,7 +74,7 @@ def run_here(jobs: Sequence[Job], logbook: Logbook, progress: Progress = silent)
 
 def run_on_cluster(jobs: Sequence[Job], address: str, progress: Progress = silent) -> Outcomes:
     """Each job as a Dask task, in the order that they finish. Dask reruns a lost worker's."""
-    from vbd_scan.cluster import CENSUS_SECONDS, NO_WORKER_SECONDS, connect
+    from vbd_scan.workers.cluster import CENSUS_SECONDS, NO_WORKER_SECONDS, connect
 
     lost = VbdError(f"The cluster at {address} went away. Run this again to go on from here.")
     with connect(address) as client:

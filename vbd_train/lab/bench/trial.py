@@ -17,8 +17,8 @@ from vbd_scan import Scanner
 from vbd_scan.bundle import read_bundle, write_bundle
 from vbd_scan.bundle.manifest import Bundle, Method
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.views import Mask
 from vbd_scan.progress import Progress, silent
-from vbd_scan.views import Mask
 from vbd_train.lab.artwork import read_artwork
 from vbd_train.lab.attacks import Attack, Plan, plan, plant
 from vbd_train.lab.bench.cells import Cell, parse

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
+from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import ImageError
-from vbd_scan.sources import Source
 from vbd_scan.workers.job import Chunk
 
 

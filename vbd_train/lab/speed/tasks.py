@@ -7,7 +7,7 @@ from collections import deque
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from vbd_scan.cluster import ClusterPool, connect
+from vbd_scan.workers.cluster import ClusterPool, connect
 from vbd_train.lab.speed.limit import IdleJob
 
 TASKS = 300

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vbd_scan.datasets.sources import Source
+from vbd_scan.engine.scoring import UNLABELLED
 from vbd_scan.errors import VbdError
-from vbd_scan.scoring import UNLABELLED
-from vbd_scan.sources import Source
 from vbd_scan.workers.child import Job
 from vbd_scan.workers.job import Chunk
 from vbd_scan.workers.pool import Died, LocalPool

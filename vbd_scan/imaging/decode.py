@@ -12,10 +12,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vbd_scan import headers
-from vbd_scan.decode_messages import overheard
 from vbd_scan.errors import ImageError
-from vbd_scan.views import Image
+from vbd_scan.imaging import headers
+from vbd_scan.imaging.decode_messages import overheard
+from vbd_scan.imaging.views import Image
 
 _PILLOW_FORMATS = frozenset({"BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000", "QOI"})
 _OPENCV_FLAGS = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION

@@ -10,9 +10,9 @@ from typing import IO
 
 import numpy as np
 
-from vbd_scan.decode import peak_of, to_rgb
 from vbd_scan.errors import ImageError
-from vbd_scan.headers import check_length, check_size
+from vbd_scan.imaging.decode import peak_of, to_rgb
+from vbd_scan.imaging.headers import check_length, check_size
 
 _IMAGE_WORDS = frozenset({"x", "image", "images", "img", "imgs", "data", "pixels", "inputs"})
 _LABEL_WORDS = frozenset({"y", "label", "labels", "target", "targets", "class", "category"})

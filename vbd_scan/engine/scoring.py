@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
+from vbd_scan.engine.runtime import Device, Session
 from vbd_scan.errors import VbdError
-from vbd_scan.runtime import Device, Session
-from vbd_scan.views import Images, View
+from vbd_scan.imaging.views import Images, View
 
 UNLABELLED = -1
 NO_TRIGGER = -1

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
+from vbd_scan.datasets.layouts.levels import HELD_OUT, TRAIN, Level, a_few, name_words
+from vbd_scan.datasets.layouts.survey import Survey
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts.levels import HELD_OUT, TRAIN, Level, a_few, name_words
-from vbd_scan.layouts.survey import Survey
 
 
 def training_split(survey: Survey, level: Level, folders: dict[str, Level]) -> Level | None:

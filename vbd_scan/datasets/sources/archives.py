@@ -11,10 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import BinaryIO, cast
 
-from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.headers import SNIFF_BYTES, check_length, image_format, named_like_image
-from vbd_scan.sources import arrays, tars
-from vbd_scan.sources.entries import (
+from vbd_scan.datasets.sources import arrays, tars
+from vbd_scan.datasets.sources.entries import (
     INSIDE,
     NOT_AN_IMAGE,
     Content,
@@ -29,8 +27,10 @@ from vbd_scan.sources.entries import (
     open_regular,
     safe_relative,
 )
-from vbd_scan.sources.spool import Spool
-from vbd_scan.sources.zips import zip_members
+from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.datasets.sources.zips import zip_members
+from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.imaging.headers import SNIFF_BYTES, check_length, image_format, named_like_image
 
 MAX_NESTING = 3  # a zip of shards of arrays
 MAX_EXPANSION = 200  # times the size on disk; images pack 1 to 10 times, bombs 1,000 and more

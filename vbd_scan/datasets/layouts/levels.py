@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from vbd_scan.sources.archives import archive_stem
-from vbd_scan.sources.entries import Source
+from vbd_scan.datasets.sources.archives import archive_stem
+from vbd_scan.datasets.sources.entries import Source
 
 TRAIN = frozenset({"train", "training", "trainset"})
 HELD_OUT = frozenset({"val", "valid", "validation", "dev", "eval", "test", "testing", "testset"})

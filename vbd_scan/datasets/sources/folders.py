@@ -8,10 +8,8 @@ from collections.abc import Iterable, Iterator
 from operator import attrgetter
 from typing import NamedTuple
 
-from vbd_scan.errors import ImageError
-from vbd_scan.headers import SNIFF_BYTES, image_format, named_like_image
-from vbd_scan.sources.archives import archive_entries, is_archive
-from vbd_scan.sources.entries import (
+from vbd_scan.datasets.sources.archives import archive_entries, is_archive
+from vbd_scan.datasets.sources.entries import (
     LINK_CYCLE,
     NOT_AN_IMAGE,
     REACHED_TWICE,
@@ -23,8 +21,10 @@ from vbd_scan.sources.entries import (
     open_regular,
     safe_relative,
 )
-from vbd_scan.sources.ledger import Ledger
-from vbd_scan.sources.spool import Spool
+from vbd_scan.datasets.sources.ledger import Ledger
+from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.errors import ImageError
+from vbd_scan.imaging.headers import SNIFF_BYTES, image_format, named_like_image
 
 Location = str | os.PathLike[str]
 

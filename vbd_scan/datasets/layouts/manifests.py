@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from vbd_scan.headers import named_like_image
-from vbd_scan.layouts.tables import Row, Table, from_code_page
+from vbd_scan.datasets.layouts.tables import Row, Table, from_code_page
+from vbd_scan.imaging.headers import named_like_image
 
 # A table with such a name is meant as the dataset's labels; any other may be a stray.
 USUAL_STEMS = ("metadata", "labels", "manifest", "annotations", "train", "val", "valid", "test")

@@ -7,24 +7,24 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from vbd_scan.decode import decode
+from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.sources import Entry, Skipped, Source
 from vbd_scan.errors import ImageError
-from vbd_scan.layouts.stream import split_member
+from vbd_scan.imaging.decode import decode
+from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.outputs.quarantine import Quarantine
 from vbd_scan.outputs.resume import Earlier
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import Progress
 from vbd_scan.scanner import Batch, Scanner
-from vbd_scan.sources import Entry, Skipped, Source
-from vbd_scan.summary import Summary
+from vbd_scan.station.summary import Summary
 from vbd_scan.verdict import Verdict
-from vbd_scan.views import Image
 from vbd_scan.workers.stream import Item
 
 if TYPE_CHECKING:  # most scans need neither, and start sooner without
     from vbd_scan.report import Collector
-    from vbd_scan.watch import Watcher
+    from vbd_scan.station.watch import Watcher
 
 
 @dataclass

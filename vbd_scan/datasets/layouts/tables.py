@@ -11,12 +11,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
+from vbd_scan.datasets.layouts.options import LayoutOptions
+from vbd_scan.datasets.sources.archives import TABLE_SUFFIXES
+from vbd_scan.datasets.sources.arrays import label_text
+from vbd_scan.datasets.sources.entries import Source, cause, open_regular
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.headers import named_like_image
-from vbd_scan.layouts.options import LayoutOptions
-from vbd_scan.sources.archives import TABLE_SUFFIXES
-from vbd_scan.sources.arrays import label_text
-from vbd_scan.sources.entries import Source, cause, open_regular
+from vbd_scan.imaging.headers import named_like_image
 
 # Compared without case, spaces, hyphens or underscores. A later group is a fallback.
 _PATH_NAMES = (

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
+from vbd_scan.datasets.sources.entries import Entry, Skipped, Source
 from vbd_scan.errors import ImageError
-from vbd_scan.sources.entries import Entry, Skipped, Source
 
 _MAX_SAMPLE_FILES = 16  # more with one key are no sample, and are not held back
 _MAX_LABEL_CHARACTERS = 200

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from vbd_scan.layouts import LayoutOptions, labelled
-from vbd_scan.sources import Entry, Location, Source, listed_paths
-from vbd_scan.sources.entries import safe_relative
+from vbd_scan.datasets.layouts import LayoutOptions, labelled
+from vbd_scan.datasets.sources import Entry, Location, Source, listed_paths
+from vbd_scan.datasets.sources.entries import safe_relative
 from vbd_scan.workers.stream import PAUSE
 
 if TYPE_CHECKING:
-    from vbd_scan.watch import Watcher
+    from vbd_scan.station.watch import Watcher
 
 STDIN = "-"
 PATIENCE_SECONDS = 0.05  # for the next listed path, before the verdicts so far are flushed

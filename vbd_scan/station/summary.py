@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from vbd_scan.bundle.manifest import Manifest
-from vbd_scan.describe import NOT_RULED_OUT, some
+from vbd_scan.outputs.describe import NOT_RULED_OUT, some
 from vbd_scan.text import counted
 from vbd_scan.verdict import Verdict
 

@@ -7,8 +7,8 @@ import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 
+from vbd_scan.datasets.sources.entries import Slice
 from vbd_scan.errors import VbdError
-from vbd_scan.sources.entries import Slice
 
 
 class Spool:

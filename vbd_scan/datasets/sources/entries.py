@@ -8,9 +8,9 @@ import stat
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
+from vbd_scan.datasets.sources.zips import ZipMember
 from vbd_scan.errors import ImageError
-from vbd_scan.headers import check_length
-from vbd_scan.sources.zips import ZipMember
+from vbd_scan.imaging.headers import check_length
 
 INSIDE = "!/"  # between an archive and its member
 # Without O_NONBLOCK, opening a FIFO that took a file's place would wait for ever.

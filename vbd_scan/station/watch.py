@@ -18,8 +18,8 @@ from typing import NamedTuple
 from watchdog import events
 from watchdog.observers import Observer
 
-from vbd_scan.headers import named_like_image
-from vbd_scan.sources import Location
+from vbd_scan.datasets.sources import Location
+from vbd_scan.imaging.headers import named_like_image
 
 QUIET_SECONDS = 1.0  # an image that nobody has open and that has not changed for this long is whole
 PATIENT_SECONDS = 5.0  # the same for archives, temporary names, and images that do not decode

@@ -3,18 +3,18 @@
 import os
 from dataclasses import replace
 
+from vbd_scan.datasets.layouts.by_manifest import from_manifest, manifest_at
+from vbd_scan.datasets.layouts.levels import Level, a_few, class_of, is_hidden
+from vbd_scan.datasets.layouts.manifests import locate
+from vbd_scan.datasets.layouts.options import AUTO, LayoutOptions
+from vbd_scan.datasets.layouts.splits import training_split
+from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.layouts.survey import Layout, Survey, class_order
+from vbd_scan.datasets.layouts.tables import named_like_table, read_table
+from vbd_scan.datasets.sources.entries import Source
+from vbd_scan.datasets.sources.folders import Location
 from vbd_scan.errors import VbdError
-from vbd_scan.layouts.by_manifest import from_manifest, manifest_at
-from vbd_scan.layouts.levels import Level, a_few, class_of, is_hidden
-from vbd_scan.layouts.manifests import locate
-from vbd_scan.layouts.options import AUTO, LayoutOptions
-from vbd_scan.layouts.splits import training_split
-from vbd_scan.layouts.stream import split_member
-from vbd_scan.layouts.survey import Layout, Survey, class_order
-from vbd_scan.layouts.tables import named_like_table, read_table
 from vbd_scan.progress import Progress, silent
-from vbd_scan.sources.entries import Source
-from vbd_scan.sources.folders import Location
 
 
 def recognise(

@@ -9,18 +9,18 @@ import posixpath
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from vbd_scan.layouts import shards
-from vbd_scan.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
-from vbd_scan.layouts.options import AUTO, LayoutOptions
-from vbd_scan.layouts.tables import (
+from vbd_scan.datasets.layouts import shards
+from vbd_scan.datasets.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
+from vbd_scan.datasets.layouts.options import AUTO, LayoutOptions
+from vbd_scan.datasets.layouts.tables import (
     TableError,
     class_key,
     mentions_images,
     named_like_table,
     read_table,
 )
-from vbd_scan.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
-from vbd_scan.sources.entries import (
+from vbd_scan.datasets.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
+from vbd_scan.datasets.sources.entries import (
     INSIDE,
     NOT_AN_IMAGE,
     Entry,
@@ -29,9 +29,9 @@ from vbd_scan.sources.entries import (
     Unreadable,
     safe_relative,
 )
-from vbd_scan.sources.folders import Location, Walker
-from vbd_scan.sources.ledger import Ledger
-from vbd_scan.sources.spool import Spool
+from vbd_scan.datasets.sources.folders import Location, Walker
+from vbd_scan.datasets.sources.ledger import Ledger
+from vbd_scan.datasets.sources.spool import Spool
 
 _TABLE_DEPTH = 3  # folders below the argument in which manifests are looked for
 _TABLE_SEARCH_NAMES = 100_000  # names read in search of one: about 0.1 s before the first verdict

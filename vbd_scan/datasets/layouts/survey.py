@@ -6,16 +6,16 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from vbd_scan.layouts import shards
-from vbd_scan.layouts.levels import Level, is_hidden
-from vbd_scan.layouts.manifests import place_of
-from vbd_scan.layouts.options import LayoutOptions
-from vbd_scan.layouts.tables import TableError, named_like_table
+from vbd_scan.datasets.layouts import shards
+from vbd_scan.datasets.layouts.levels import Level, is_hidden
+from vbd_scan.datasets.layouts.manifests import place_of
+from vbd_scan.datasets.layouts.options import LayoutOptions
+from vbd_scan.datasets.layouts.tables import TableError, named_like_table
+from vbd_scan.datasets.sources.archives import ARRAYS, unread_store
+from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable
+from vbd_scan.datasets.sources.folders import Walker
+from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.progress import Progress
-from vbd_scan.sources.archives import ARRAYS, unread_store
-from vbd_scan.sources.entries import INSIDE, Skipped, Source, Unreadable
-from vbd_scan.sources.folders import Walker
-from vbd_scan.sources.spool import Spool
 
 _PROGRESS_EVERY = 2000  # files
 

@@ -1,0 +1,1 @@
+"""A run that lasts: intake, watch, resume and quarantine."""
