@@ -24,9 +24,8 @@ from vbd_train.lab.attacks import MODES, Attack, plan
 from vbd_train.lab.bench import runner
 from vbd_train.lab.bench.cells import Cell, parse, published, select
 from vbd_train.lab.bench.data import cached, read_cached
-from vbd_train.lab.bench.job import Job
 from vbd_train.lab.bench.logbook import Logbook
-from vbd_train.lab.bench.results import Result, Run
+from vbd_train.lab.bench.results import Job, Result, Run
 from vbd_train.lab.bench.table import table
 from vbd_train.lab.bench.trial import _attacked, mask_overlaps
 from vbd_train.lab.poison import poison_dataset

@@ -8,30 +8,16 @@ import os
 import subprocess
 import sys
 import time
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from dataclasses import asdict
+from typing import Any
 
 import msgspec
 
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
-from vbd_train.lab.bench.results import Result, Run
+from vbd_train.lab.bench.results import Job, Result
 
 REPORT_SECONDS = 0.2  # between a child's progress lines
-
-Device = Literal["auto", "cpu", "cuda"]
-
-
-@dataclass(frozen=True)
-class Job:
-    """A run, and the absolute paths of what it reads and writes."""
-
-    run: Run
-    data: str  # cache file
-    test: str | None = None  # cache file of the clean test split
-    pictures: str | None = None  # folder of the paper's picture triggers
-    bundle: str | None = None  # where to keep the bundle
-    device: Device = "auto"
 
 
 def run_apart(job: Job, progress: Progress = silent) -> Result:

@@ -1,6 +1,8 @@
-"""What a run measures: one line of the results file."""
+"""What a run is given, and what it measures: one line of the results file."""
 
 from dataclasses import dataclass
+
+from vbd_train.settings import DeviceName
 
 FORMAT_VERSION = 1
 
@@ -14,6 +16,18 @@ class Run:
     seed: int
     data: str  # the dataset's name and the fingerprint of its files
     paper_pictures: bool = False  # the paper's own picture trigger, in place of the drawn one
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run, and the absolute paths of what it reads and writes."""
+
+    run: Run
+    data: str  # cache file
+    test: str | None = None  # cache file of the clean test split
+    pictures: str | None = None  # folder of the paper's picture triggers
+    bundle: str | None = None  # where to keep the bundle
+    device: DeviceName = "auto"
 
 
 @dataclass(frozen=True)

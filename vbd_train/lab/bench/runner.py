@@ -10,9 +10,10 @@ from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
 from vbd_train.lab.bench.cells import Cell
 from vbd_train.lab.bench.data import TEST_SUFFIX, cached
-from vbd_train.lab.bench.job import Device, Job, run_apart
+from vbd_train.lab.bench.job import run_apart
 from vbd_train.lab.bench.logbook import Logbook
-from vbd_train.lab.bench.results import Result, Run
+from vbd_train.lab.bench.results import Job, Result, Run
+from vbd_train.settings import DeviceName
 
 Outcomes = Iterator[tuple[Job, Result | VbdError]]
 
@@ -32,7 +33,7 @@ def jobs_for(
     methods: Sequence[str],
     seeds: Sequence[int],
     places: Places,
-    device: Device = "auto",
+    device: DeviceName = "auto",
     progress: Progress = silent,
 ) -> list[Job]:
     """Every cell for the first seed, then for the next. Their datasets are decoded on the way."""

@@ -23,8 +23,7 @@ from vbd_train.lab.artwork import read_artwork
 from vbd_train.lab.attacks import Attack, Plan, plan, plant
 from vbd_train.lab.bench.cells import Cell, parse
 from vbd_train.lab.bench.data import Decoded, read_cached
-from vbd_train.lab.bench.job import Job
-from vbd_train.lab.bench.results import Result, Retrained
+from vbd_train.lab.bench.results import Job, Result, Retrained
 from vbd_train.lab.scoring import overlap, score
 from vbd_train.loading import from_arrays
 from vbd_train.pipeline import train
