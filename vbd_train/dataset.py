@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from vbd_scan.imaging.views import Images, View
 
 Rows = NDArray[np.int64]  # positions in a dataset
+Floats = NDArray[np.float32]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import nn
 from vbd_scan.bundle.manifest import Threshold
 from vbd_scan.imaging.views import Image, Mask, View
 from vbd_train.dataset import Rows
-from vbd_train.networks import SimpleNet
+from vbd_train.learning.networks import SimpleNet
 
 
 @dataclass(frozen=True)

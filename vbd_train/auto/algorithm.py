@@ -8,18 +8,18 @@ from vbd_train.auto import nominate
 from vbd_train.auto.develop import Workshop
 from vbd_train.auto.finish import conclude, pixel_reader, polish
 from vbd_train.auto.gradient import better_reader
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.scene import SMALLEST_SIDE, Scene
 from vbd_train.auto.search import Search
 from vbd_train.auto.spotter import train_spotter
 from vbd_train.auto.survey import Survey
+from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Outcome, Pattern, PoisonedModel
-from vbd_train.networks import Architecture
+from vbd_train.learning.loop import seeded
+from vbd_train.learning.networks import Architecture
 from vbd_train.paper.algorithm import find_candidates
 from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import default_steps, split, too_small, train_model
-from vbd_train.paper.training import seeded
 
 SIMPLE_MODEL = Architecture(filters=16, blocks=2)
 SIMPLE_STEPS = 400  # whatever the dataset's size; a plain trigger is learnt in a few hundred
@@ -44,7 +44,7 @@ def run(
             spotter = train_spotter(scene.images, scene.residual, rng)
             surveys.append(Survey(scene, spotter, classes, rng, progress))
 
-        looks = Looks(dataset.images, dataset.labels, rng)
+        looks = Appearance(dataset.images, dataset.labels, rng)
         workshop = Workshop(dataset.labels, looks, rng)
         search = Search(surveys, workshop, looks, rng, progress)
         hints = [nominate.from_pattern(surveys[0].scene, pattern) for pattern in patterns]

@@ -12,11 +12,11 @@ from scipy.ndimage import binary_dilation
 from torch import Tensor, nn
 
 from vbd_scan.imaging.views import Images
-from vbd_train.auto.learning import contrast_loss, minimise
 from vbd_train.auto.overlay import Overlay
 from vbd_train.auto.windows import Place, WindowModel, cut
 from vbd_train.dataset import Rows
-from vbd_train.networks import device_of
+from vbd_train.learning.loop import contrast_loss, minimise
+from vbd_train.learning.networks import device_of
 
 FILTERS, FEWEST_FILTERS = 48, 12  # shared out among the windows
 PLAIN = 16  # features of the pixels as they are

@@ -10,13 +10,14 @@ from vbd_train.auto.detector import PixelDetector
 from vbd_train.auto.family import Family, Lead
 from vbd_train.auto.fit_extent import fit_extent
 from vbd_train.auto.fit_window import fit_window
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.overlay import Overlay
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.template import bounds
 from vbd_train.auto.verify import FEWEST_CARRIERS, Case
-from vbd_train.auto.windows import Place, anywhere, cut, some
+from vbd_train.auto.windows import Place, anywhere, cut
+from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
+from vbd_train.learning.batches import sample_rows
 
 QUICK_STEPS = 250
 CONFIRMS = 5.0  # a log-likelihood ratio
@@ -32,7 +33,7 @@ EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a t
 class Workshop:
     """The families so far, and which images they explain."""
 
-    def __init__(self, labels: np.ndarray, looks: Looks, rng: np.random.Generator) -> None:
+    def __init__(self, labels: np.ndarray, looks: Appearance, rng: np.random.Generator) -> None:
         self.families: list[Family] = []
         self.free = np.ones(len(labels), bool)  # carries no known trigger
         # Detectors never learn from these, so they show how often a new clean image is flagged.
@@ -163,7 +164,7 @@ class Workshop:
         side, rng = scene.side, self._rng
         own = np.concatenate([cut(scene.images, rows, *at, side) for rows, _, at in seeds])
         chances = np.concatenate([chances for _, chances, _ in seeds])
-        chosen = some(chances > 0, FIT_WINDOWS, rng)
+        chosen = sample_rows(chances > 0, FIT_WINDOWS, rng)
         # The background is taken from the same places. A small set is filled up from anywhere.
         each = min(len(pool), FIT_WINDOWS // len(seeds) + 1) * (self.free.mean() > 0.5)
         usual = [
@@ -185,10 +186,10 @@ class Workshop:
         sure = float(np.median(lead.logits[lead.chances >= 0.5]))
         own = int((lead.logits >= sure).sum())
         if lead.target is None:
-            tried = some(np.ones(len(images), bool), 4 * STRANGERS, self._rng)
+            tried = sample_rows(np.ones(len(images), bool), 4 * STRANGERS, self._rng)
             by_chance = self._by_chance(lead, tried, sure)
             return lead if _stands_out(own, len(images), by_chance, len(tried)) else None
-        strangers = some(self._labels != lead.target, STRANGERS, self._rng)
+        strangers = sample_rows(self._labels != lead.target, STRANGERS, self._rng)
         elsewhere = int((lead.detector.logits(images, strangers) >= sure).sum())
         if elsewhere >= FEWEST_CARRIERS:
             by_chance = self._by_chance(lead, strangers, sure)

@@ -7,15 +7,17 @@ import numpy as np
 from torch import nn
 
 from vbd_scan.progress import Progress
-from vbd_train.auto import content, thresholds
+from vbd_train.auto import thresholds
 from vbd_train.auto.detector import PixelDetector
 from vbd_train.auto.develop import Workshop
 from vbd_train.auto.family import Lead
 from vbd_train.auto.gate import train_gate
 from vbd_train.auto.pictures import pattern_of
-from vbd_train.auto.windows import some
+from vbd_train.content.classifier import outputs, train_content
+from vbd_train.content.label_evidence import LabelEvidence, source_shares
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Doubts, Finding, PoisonedModel
+from vbd_train.learning.batches import sample_rows
 from vbd_train.paper.stage4_check import attack_success
 
 ALL_STEPS = 9000  # shared out among the networks
@@ -99,7 +101,7 @@ def conclude(
         weighed, evidence = lead.logits, dict(lead.evidence)
         if doubter and lead in doubted:
             column = doubted.index(lead)
-            weighed = weighed + content.outputs(doubter, dataset, lead.rows)[:, column]
+            weighed = weighed + outputs(doubter, dataset, lead.rows)[:, column]
             source = int(doubter.sources[:, column].argmax())
             if (share := float(doubter.sources[source, column])) >= 0.5:
                 evidence["carriers look like"] = f"{dataset.classes[source]} ({share:.0%})"
@@ -115,7 +117,7 @@ def conclude(
             carriers = np.union1d(carriers, lead.strays[reader.logits(lead.strays) >= level])
         pattern, success = pattern_of(lead), None
         if lead.target is not None:
-            rows = some(dataset.labels != lead.target, trials - 1, rng)
+            rows = sample_rows(dataset.labels != lead.target, trials - 1, rng)
             success = attack_success(model, dataset, rows, pattern)
         own_class, any_class = (thresholds.rated(x, usual, reader.blended) for x in (own, level))
         findings.append(
@@ -160,18 +162,18 @@ def _doubter(
     leads: Sequence[Lead],
     rng: np.random.Generator,
     progress: Progress,
-) -> content.Doubter:
+) -> LabelEvidence:
     """Trained without the likely carriers, so that their labels teach it nothing."""
     likely = [lead.rows[lead.chances >= 0.2] for lead in workshop.leads]
-    net = content.train_content(
+    net = train_content(
         dataset, workshop.pool(*likely), leads[0].family.scene.device, rng, progress
     )
     sources = []
     for lead in leads:
         surest = lead.rows[np.argsort(-lead.logits)[: max(1, int(0.7 * lead.chances.sum()))]]
-        logits = content.outputs(net, dataset, np.sort(rng.permutation(surest)[:2000]))
-        sources.append(content.source_shares(logits))
-    return content.Doubter(net, np.stack(sources, 1), [int(lead.target or 0) for lead in leads])
+        logits = outputs(net, dataset, np.sort(rng.permutation(surest)[:2000]))
+        sources.append(source_shares(logits))
+    return LabelEvidence(net, np.stack(sources, 1), [int(lead.target or 0) for lead in leads])
 
 
 def _with_gates(findings: Sequence[Finding], workshop: Workshop) -> list[Finding]:

@@ -7,12 +7,13 @@ from scipy import ndimage
 from scipy.stats import rankdata
 
 from vbd_scan.imaging.views import Images, Mask
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.overlay import Overlay, trimmed
-from vbd_train.auto.residual import KERNEL, batches
+from vbd_train.auto.residual import KERNEL
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.windows import Place
+from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
+from vbd_train.learning.batches import row_batches
 
 RESIDUAL_PIXELS, MEAN_PIXELS = 6_000_000, 60_000_000  # read for each kind of statistic
 MOST_IMAGES = 2500
@@ -31,7 +32,12 @@ SQUARE = np.ones((3, 3), bool)
 
 
 def fit_extent(
-    scene: Scene, looks: Looks, carriers: Rows, pool: Rows, part: tuple[Overlay, Place], taken: Mask
+    scene: Scene,
+    looks: Appearance,
+    carriers: Rows,
+    pool: Rows,
+    part: tuple[Overlay, Place],
+    taken: Mask,
 ) -> tuple[Overlay, Place] | None:
     """The whole overlay, or None if the carriers share nothing beyond the `part` in a window.
 
@@ -121,7 +127,7 @@ def _shading(difference: np.ndarray, ring: Mask) -> np.ndarray:
 def _moments(images: Images, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's mean and standard deviation, on the scale of 0 to 1."""
     total, squares = np.zeros((2, *images.shape[1:]))
-    for batch in batches(rows, images):
+    for batch in row_batches(rows, images):
         pixels = images[batch].astype(np.float32)
         total += pixels.sum(0)
         squares += np.square(pixels).sum(0)

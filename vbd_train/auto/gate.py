@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from vbd_scan.imaging.views import Images
 from vbd_train.auto.detector import WindowNet, teach
-from vbd_train.networks import device_of
+from vbd_train.learning.networks import device_of
 
 FILTERS, HIDDEN = 8, 16
 FLAT = 0.05  # keeps a flat window's roughness above zero

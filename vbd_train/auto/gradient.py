@@ -9,7 +9,8 @@ from vbd_train.auto.finish import TRIAL_BLENDS, Reader
 from vbd_train.auto.pictures import pattern_of
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import PoisonedModel
-from vbd_train.paper.batches import batches, read, read_patched
+from vbd_train.learning.batches import batches, read
+from vbd_train.paper.probing import read_patched
 from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage4_check import attack_success
 from vbd_train.paper.stage5_detector import detector_logits, train_detector

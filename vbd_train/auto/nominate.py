@@ -12,12 +12,12 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Mask, View
 from vbd_train.auto.chance import surplus
-from vbd_train.auto.residual import batches
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.survey import Survey
-from vbd_train.auto.windows import Floats, Place, cut
-from vbd_train.dataset import Rows
+from vbd_train.auto.windows import Place, cut
+from vbd_train.dataset import Floats, Rows
 from vbd_train.findings import Pattern
+from vbd_train.learning.batches import row_batches
 
 APART = 3  # peaks closer than this are one
 HEAT_FLOOR = 3.5  # log-likelihood ratios
@@ -108,7 +108,7 @@ def from_family(
     drawn = torch.from_numpy(shape).permute(2, 0, 1)[None].to(scene.device)
     probe = F.conv2d(drawn, residual.kernel, padding=2 * halo)
     hits, level, bests = torch.zeros(()), None, []
-    for batch in batches(rows, scene.images):
+    for batch in row_batches(rows, scene.images):
         match = F.conv2d(residual.whole(scene.images[batch])[:, :3], probe, padding=halo)[:, 0]
         level = level or float(np.quantile(match.cpu().numpy(), 1 - FAMILY_TAIL))
         hits = hits + (match > level).sum(0).cpu()

@@ -10,7 +10,8 @@ import numpy as np
 
 from vbd_scan.imaging.views import Mask
 from vbd_train.auto.template import bounds
-from vbd_train.auto.windows import Floats, Place
+from vbd_train.auto.windows import Place
+from vbd_train.dataset import Floats
 
 
 @dataclass(frozen=True)

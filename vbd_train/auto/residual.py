@@ -1,16 +1,14 @@
 """What a pixel's neighbours do not predict. Photographs are smooth, so a faint blend is loud."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vbd_scan.imaging.views import Image, Images, View
-from vbd_train.auto.windows import FLAT_POWER, Floats, WindowModel
-from vbd_train.dataset import Rows
-from vbd_train.paper.batches import batches as slices
+from vbd_scan.imaging.views import Image, Images
+from vbd_train.auto.windows import FLAT_POWER, WindowModel
+from vbd_train.dataset import Floats, Rows
+from vbd_train.learning.batches import row_batches
 
 KERNEL = 5
 REACH = 2 * (KERNEL // 2)  # the filter's radius, then that of the contrast around it
@@ -59,12 +57,8 @@ class Residual(nn.Module):
 
     def of(self, images: Images, rows: Rows) -> Floats:
         """The residuals alone: (n, H, W, 3)."""
-        parts = [self.whole(images[batch])[:, :3].cpu() for batch in batches(rows, images)]
+        parts = [self.whole(images[batch])[:, :3].cpu() for batch in row_batches(rows, images)]
         return torch.cat(parts).permute(0, 2, 3, 1).numpy()
-
-
-def batches(rows: Rows, images: Images) -> Iterator[Rows]:
-    return (rows[part] for part in slices(len(rows), View(*images.shape[1:3])))
 
 
 def _box_mean(x: Tensor) -> Tensor:

@@ -10,13 +10,13 @@ from vbd_train.auto import nominate
 from vbd_train.auto.develop import Workshop
 from vbd_train.auto.family import Lead
 from vbd_train.auto.judge import CODEC, STRONG, is_certain, objection
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.nominate import Nomination
 from vbd_train.auto.pictures import mean_image
 from vbd_train.auto.signs import Signs
 from vbd_train.auto.survey import Survey
 from vbd_train.auto.template import bounds
 from vbd_train.auto.verify import Case, weigh
+from vbd_train.content.appearance import Appearance
 from vbd_train.findings import Dismissal
 
 MOST_ROUNDS = 8
@@ -29,7 +29,7 @@ class Search:
         self,
         surveys: Sequence[Survey],
         workshop: Workshop,
-        looks: Looks,
+        looks: Appearance,
         rng: np.random.Generator,
         progress: Progress,
     ) -> None:

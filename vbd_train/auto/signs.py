@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from vbd_train.auto.blends import JPEG_BLOCK
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.template import bounds, support
 from vbd_train.auto.verify import Case, reference
-from vbd_train.auto.windows import cut, shadings, some
+from vbd_train.auto.windows import cut, shadings
+from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
+from vbd_train.learning.batches import sample_rows
 
 MOST_CARRIERS, MOST_OTHERS = 2000, 8000
 STEPS = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
@@ -36,12 +37,12 @@ class Estimate:
 class Signs:
     """Each is measured when it is first asked for, since most content fails the first."""
 
-    def __init__(self, case: Case, looks: Looks, free: np.ndarray, rng: np.random.Generator):
+    def __init__(self, case: Case, looks: Appearance, free: np.ndarray, rng: np.random.Generator):
         self._case, self._looks, self._free = case, looks, free
         in_class = (case.scene.labels == case.target) | (case.target is None)
         self._carriers = case.carriers[:: len(case.carriers) // MOST_CARRIERS + 1]
-        self._strangers = some(free & (~in_class | (case.target is None)), MOST_OTHERS, rng)
-        self._members = some(free & in_class, MOST_OTHERS, rng)
+        self._strangers = sample_rows(free & (~in_class | (case.target is None)), MOST_OTHERS, rng)
+        self._members = sample_rows(free & in_class, MOST_OTHERS, rng)
 
         # The template moves and not the window, so that one at the image's edge can move too.
         side = case.scene.side
@@ -103,7 +104,9 @@ class Signs:
         """1 if its carriers look like their class, 0 if like other classes."""
         if self._case.target is None:
             return Estimate(1.0, np.inf)
-        return Estimate(*self._looks.belonging(self._carriers, self._case.target, self._free))
+        return Estimate(
+            *self._looks.class_similarity(self._carriers, self._case.target, self._free)
+        )
 
     @cached_property
     def variety(self) -> float:

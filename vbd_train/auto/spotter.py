@@ -7,11 +7,11 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images
 from vbd_train.auto import residual as residuals
-from vbd_train.auto.learning import contrast_loss, minimise
 from vbd_train.auto.residual import CHANNELS, Residual
 from vbd_train.auto.windows import cut_padded
 from vbd_train.dataset import Rows
-from vbd_train.networks import device_of
+from vbd_train.learning.loop import contrast_loss, minimise
+from vbd_train.learning.networks import device_of
 
 REACH = 3  # three 3×3 convolutions
 RADIUS = REACH + residuals.REACH

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from vbd_scan.progress import Progress, silent
-from vbd_train.auto.residual import batches
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.spotter import Spotter
 from vbd_train.dataset import Rows
+from vbd_train.learning.batches import row_batches
 
 TAILS = (0.05, 0.007, 0.0005)  # faint triggers show in the wide tail, rare ones in the narrow
 LEVEL_PIXELS = 1_000_000  # sampled to find the heat at each tail
@@ -34,7 +34,7 @@ class Survey:
         sample = np.sort(rng.permutation(count)[: LEVEL_PIXELS // (height * width) + 20])
         heats = [
             spotter.heat(scene.residual.whole(scene.images[rows])).cpu().numpy()
-            for rows in batches(sample, scene.images)
+            for rows in row_batches(sample, scene.images)
         ]
         self._levels = np.quantile(np.concatenate(heats), 1 - np.array(TAILS)).tolist()
 
@@ -57,7 +57,7 @@ class Survey:
             members = rows[scene.labels[rows] == label]
             hits = torch.zeros(self.hits.shape[1:], device=scene.device)
             sums = torch.zeros(self.sums.shape[1:], device=scene.device)
-            for batch in batches(members, scene.images):
+            for batch in row_batches(members, scene.images):
                 features = scene.residual.whole(scene.images[batch])
                 heat = self.spotter.heat(features)
                 for tail, level in enumerate(self._levels):

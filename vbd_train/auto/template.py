@@ -3,7 +3,8 @@
 import numpy as np
 
 from vbd_scan.imaging.views import Mask
-from vbd_train.auto.windows import Floats, WindowModel
+from vbd_train.auto.windows import WindowModel
+from vbd_train.dataset import Floats
 
 MOST_RECTANGLES = 14
 NOISE_GAIN = 30.0  # the best of some thousand rectangles gains about 20 on noise alone

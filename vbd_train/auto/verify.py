@@ -13,8 +13,9 @@ from vbd_train.auto.chance import surplus
 from vbd_train.auto.nominate import Against, Nomination
 from vbd_train.auto.scene import Scene
 from vbd_train.auto.template import support
-from vbd_train.auto.windows import Floats, Place, cut, some
-from vbd_train.dataset import Rows
+from vbd_train.auto.windows import Place, cut
+from vbd_train.dataset import Floats, Rows
+from vbd_train.learning.batches import sample_rows
 
 ENOUGH = (
     9.0  # the log-likelihood ratio that a case needs; luck at the nominated place gives up to 7
@@ -57,9 +58,9 @@ def weigh(nomination: Nomination, free: np.ndarray, rng: np.random.Generator) ->
     """The case for a nomination among the `free` images, or None if it has too little evidence."""
     scene, target, place = nomination.scene, nomination.target, nomination.place
     in_class = free if target is None else free & (scene.labels == target)
-    members = some(in_class, MOST_MEMBERS, rng)
+    members = sample_rows(in_class, MOST_MEMBERS, rng)
     pool = free if target is None else free & ~in_class
-    strangers = some(pool, int(np.clip(2 * len(members), *STRANGERS)), rng)
+    strangers = sample_rows(pool, int(np.clip(2 * len(members), *STRANGERS)), rng)
     if min(len(members), len(strangers)) < 2 * FEWEST_CARRIERS:
         return None
     own = scene.model.whiten(cut(scene.images, members, *place, scene.side))[0]

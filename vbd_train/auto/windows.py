@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from vbd_scan.imaging.views import Images
+from vbd_train.dataset import Floats
 
 SIDE = 9  # a small trigger, with enough around it to predict what it hides
 ROUNDING_VARIANCE = 1e-5  # of pixels in [0, 1]; whitening must not amplify 8-bit rounding
@@ -14,7 +15,6 @@ FLAT_POWER = 0.02  # keeps the scale of a perfectly flat window above zero
 SAMPLE = 40_000  # windows behind a covariance
 SHADING_VARIANCE = 5000.0  # far above that of any window
 
-Floats = NDArray[np.float32]
 Start = int | np.ndarray  # one for all windows, or one each
 Place = tuple[int, int]  # the top and left of a window
 
@@ -42,12 +42,6 @@ def cut_padded(
 def flatten(windows: Images) -> Floats:
     """(n, side, side, 3) uint8 to (n, 3 side²) in [0, 1]."""
     return windows.reshape(len(windows), 3 * windows.shape[1] ** 2) * np.float32(1 / 255)
-
-
-def some(eligible: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """The positions where `eligible` holds, in order; a random choice if there are too many."""
-    rows = np.flatnonzero(eligible)
-    return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
 
 
 def anywhere(images: Images, count: int, side: int, rng: np.random.Generator) -> Images:

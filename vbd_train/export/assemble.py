@@ -20,8 +20,8 @@ from vbd_scan.bundle.manifest import (
 )
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_train.auto import content
 from vbd_train.auto.template import bounds
+from vbd_train.content import classifier, label_evidence
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.export.content import export_doubts
 from vbd_train.export.detector import export_detector
@@ -29,7 +29,7 @@ from vbd_train.export.gradient import export_gradient
 from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
 from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel
-from vbd_train.paper.batches import read
+from vbd_train.learning.batches import read
 from vbd_train.settings import Settings
 
 COMPARED = 16  # clean images, and as many carriers, on which each graph must agree with PyTorch
@@ -136,10 +136,10 @@ class _Members:
 
     def label_evidence(self, doubts: Doubts, findings: Mapping[str, Finding]) -> LabelEvidence:
         names = {id(finding): name for name, finding in findings.items()}
-        graph = export_doubts(doubts.net, self._sample(content.VIEW))
+        graph = export_doubts(doubts.net, self._sample(classifier.VIEW))
         triggers = tuple(names[id(finding)] for finding in doubts.findings)
         return LabelEvidence(
-            self._add("label_evidence.onnx", graph), content.VIEW, triggers, content.LIMIT
+            self._add("label_evidence.onnx", graph), classifier.VIEW, triggers, label_evidence.LIMIT
         )
 
     def picture(self, name: str, pixels: np.ndarray) -> str:

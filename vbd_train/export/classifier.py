@@ -10,7 +10,7 @@ import torch
 from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
-from vbd_train.networks import POOL, as_tensor
+from vbd_train.learning.networks import POOL, as_tensor
 from vbd_train.retrain.classifier import CENTRE, SPREAD, Classifier
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from vbd_scan.imaging.views import Images
-from vbd_train.auto.content import LIMIT, VIEW, Doubter
+from vbd_train.content.classifier import VIEW
+from vbd_train.content.label_evidence import LIMIT, LabelEvidence
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
 
@@ -14,7 +15,7 @@ from vbd_train.export.graph import Graph
 @torch.no_grad()
 def export_doubts(module: torch.nn.Module, images: Images) -> bytes:
     """`images` to `doubt`, compared with PyTorch on these images and on flat ones."""
-    doubter = cast(Doubter, on_cpu(module))
+    doubter = cast(LabelEvidence, on_cpu(module))
     graph, net = Graph("label evidence"), doubter.net
     x = graph.input("images", np.uint8, ["N", VIEW.height, VIEW.width, 3])
     x = graph.op("Cast", graph.op("Transpose", x, perm=[0, 3, 1, 2]), to=1)

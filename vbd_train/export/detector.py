@@ -7,8 +7,8 @@ from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Finding
-from vbd_train.networks import POOL, GradientDetector
-from vbd_train.paper.batches import gradients
+from vbd_train.learning.networks import POOL, GradientDetector
+from vbd_train.paper.probing import gradients
 
 
 def export_detector(finding: Finding, images: Images) -> bytes:

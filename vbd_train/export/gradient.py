@@ -15,7 +15,7 @@ from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import TOLERANCE, errors, on_cpu, require, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.export.simple import folded_blocks, linear_weight, normalised_input
-from vbd_train.networks import POOL, SimpleNet, as_tensor, input_gradient
+from vbd_train.learning.networks import POOL, SimpleNet, as_tensor, input_gradient
 
 Block = tuple[Tensor, Tensor]  # a convolution's weight and bias
 Backward = Callable[[str], str]  # from the gradient at a layer's output to that at its input

@@ -7,7 +7,7 @@ from torch import Tensor
 from vbd_scan.imaging.views import Images
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
-from vbd_train.networks import NORM_EPSILON, POOL, SimpleNet, as_tensor
+from vbd_train.learning.networks import NORM_EPSILON, POOL, SimpleNet, as_tensor
 
 
 def export_model(net: SimpleNet, images: Images) -> bytes:

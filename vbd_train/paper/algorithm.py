@@ -7,8 +7,9 @@ import torch
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Outcome, PoisonedModel
-from vbd_train.networks import Architecture
-from vbd_train.paper.batches import gradients, read
+from vbd_train.learning.batches import read
+from vbd_train.learning.networks import Architecture
+from vbd_train.paper.probing import gradients
 from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import find_suspects, split, too_small, train_model
 from vbd_train.paper.stage2_classes import p_value

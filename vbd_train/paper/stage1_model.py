@@ -12,10 +12,11 @@ from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import PoisonedModel
-from vbd_train.networks import Architecture, SimpleNet, as_tensor
-from vbd_train.paper.batches import batches, logits, read
+from vbd_train.learning.batches import batches, read, shuffled
+from vbd_train.learning.loop import Descent, seeded
+from vbd_train.learning.networks import Architecture, SimpleNet, as_tensor
+from vbd_train.paper.probing import logits
 from vbd_train.paper.settings import MIN_SUSPECTS, PaperSettings
-from vbd_train.paper.training import Descent, seeded, shuffled
 
 PAPER_EPOCHS = 20
 PAPER_STEPS = 3140  # its 20 epochs of CIFAR-10 at batch 256

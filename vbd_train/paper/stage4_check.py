@@ -8,7 +8,8 @@ import numpy as np
 
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern, PoisonedModel
-from vbd_train.paper.batches import batches, logits, read_patched
+from vbd_train.learning.batches import batches
+from vbd_train.paper.probing import logits, read_patched
 from vbd_train.paper.settings import PaperSettings
 
 TRIAL_IMAGES = 1000  # gives the rate to within 1.6 points (one standard error)

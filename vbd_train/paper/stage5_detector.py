@@ -12,10 +12,11 @@ from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Finding, Pattern, PoisonedModel
-from vbd_train.networks import GradientDetector
-from vbd_train.paper.batches import batches, gradients, read, read_patched
+from vbd_train.learning.batches import batches, read
+from vbd_train.learning.loop import Descent, seeded
+from vbd_train.learning.networks import GradientDetector
+from vbd_train.paper.probing import gradients, read_patched
 from vbd_train.paper.settings import PaperSettings
-from vbd_train.paper.training import Descent, seeded
 
 FILTERS = 32
 DROPOUT = 0.5

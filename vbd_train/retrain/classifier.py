@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images, View
-from vbd_train.networks import KERNEL, POOL, as_tensor
-from vbd_train.paper.batches import batches
+from vbd_train.learning.batches import batches
+from vbd_train.learning.networks import KERNEL, POOL, as_tensor
 
 WIDTHS = (16, 32, 64, 96, 128)  # the filters of each block; any further block repeats the last
 FINAL_SIDE = 3  # blocks are added until the image is at most this long

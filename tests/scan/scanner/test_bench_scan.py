@@ -38,7 +38,7 @@ def test_the_baseline_computes_what_the_scanner_does(monkeypatch):
     from vbd_train.export.gradient import export_gradient
     from vbd_train.export.simple import export_model
     from vbd_train.lab.speed import baseline
-    from vbd_train.networks import Architecture, GradientDetector, SimpleNet
+    from vbd_train.learning.networks import Architecture, GradientDetector, SimpleNet
 
     torch.manual_seed(0)
     images = np.random.default_rng(0).integers(0, 256, (8, toy.SIDE, toy.SIDE, 3), np.uint8)

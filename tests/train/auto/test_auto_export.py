@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from vbd_scan.engine.runtime import Session
-from vbd_train.auto import content
 from vbd_train.auto.detector import PixelDetector
 from vbd_train.auto.family import Family
 from vbd_train.auto.gate import train_gate
 from vbd_train.auto.overlay import trimmed
+from vbd_train.content.classifier import train_content
+from vbd_train.content.label_evidence import LIMIT, LabelEvidence
 from vbd_train.export.content import export_doubts
 from vbd_train.export.pixels import TURNED_AWAY, export_fused, export_pixels
 
@@ -60,9 +61,9 @@ def test_the_fused_graph_gates_only_clean_pairs_and_never_an_own_one(photos, sce
 def test_doubt_is_high_for_images_of_the_source_class(photos, dataset_of, no_gradients):
     dataset, labels = dataset_of(*photos), photos[1]
     rng = np.random.default_rng(0)
-    net = content.train_content(dataset, np.arange(1500), "cpu", rng, lambda *_: None)
-    doubter = content.Doubter(net, np.eye(6)[:, [4]], [5])  # from rocket to tissue
+    net = train_content(dataset, np.arange(1500), "cpu", rng, lambda *_: None)
+    doubter = LabelEvidence(net, np.eye(6)[:, [4]], [5])  # from rocket to tissue
     doubt = Session(export_doubts(doubter, photos[0][:8])).run(images=photos[0][1500:].copy())[:, 0]
     assert np.median(doubt[labels[1500:] == 4]) > 2
     assert np.median(doubt[labels[1500:] == 5]) < -2
-    assert np.abs(doubt).max() <= content.LIMIT
+    assert np.abs(doubt).max() <= LIMIT

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from vbd_train.auto.blends import blends
 from vbd_train.auto.fit_extent import fit_extent
 from vbd_train.auto.fit_window import fit_window
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.overlay import trimmed
 from vbd_train.auto.windows import anywhere, cut, cut_padded
+from vbd_train.content.appearance import Appearance
 
 CROSS = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]], bool)
 CARRIERS, REST = np.arange(400), np.arange(400, 1800)
@@ -59,7 +59,7 @@ def test_an_added_trigger_keeps_its_offset(photos):
 
 
 def extent(images, labels, scene_of, known):
-    looks = Looks(images, labels, np.random.default_rng(0))
+    looks = Appearance(images, labels, np.random.default_rng(0))
     part = trimmed(known, np.zeros((32, 32, 3)), np.zeros((32, 32, 3)), 0.5)
     return fit_extent(scene_of(images, labels), looks, CARRIERS, REST, part, np.zeros_like(known))
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from vbd_train.auto.judge import CODEC, objection
-from vbd_train.auto.looks import Looks
 from vbd_train.auto.nominate import Nomination
 from vbd_train.auto.signs import Signs
 from vbd_train.auto.verify import weigh
+from vbd_train.content.appearance import Appearance
 
 GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
 
@@ -19,7 +19,9 @@ def trial(scene_of):
         scene = scene_of(images, labels)
         nomination = Nomination(scene, 0, (9, 9), "test", lambda r: np.isin(r, carriers) * 1.0)
         case = weigh(nomination, free, rng)
-        return case, case and objection(case, Signs(case, Looks(images, labels, rng), free, rng))
+        return case, case and objection(
+            case, Signs(case, Appearance(images, labels, rng), free, rng)
+        )
 
     return run
 

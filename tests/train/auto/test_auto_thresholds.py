@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from vbd_train.auto import thresholds
 from vbd_train.auto.chance import poisoned_share, surplus
-from vbd_train.auto.content import source_shares
+from vbd_train.content.label_evidence import source_shares
 
 
 @settings(max_examples=15)

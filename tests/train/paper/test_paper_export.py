@@ -15,7 +15,7 @@ from vbd_train.export.compare import compare, with_flat_images
 from vbd_train.export.detector import export_detector
 from vbd_train.export.gradient import export_gradient, gradient_graph
 from vbd_train.export.simple import export_model
-from vbd_train.networks import Architecture, SimpleNet, input_gradient
+from vbd_train.learning.networks import Architecture, SimpleNet, input_gradient
 
 
 def relative_errors(net, images, classes, graph=None):

@@ -16,7 +16,7 @@ from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.workers.child import allow
 from vbd_scan.workers.job import SCORE_SECONDS, Chunk
-from vbd_train.networks import KERNEL, POOL, Architecture, margin
+from vbd_train.learning.networks import KERNEL, POOL, Architecture, margin
 
 STAND_IN_FILTERS = 32  # as in the paper's detector
 

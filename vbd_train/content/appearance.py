@@ -6,8 +6,7 @@ import torch
 from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images, Mask, View
-from vbd_train.auto.windows import Floats
-from vbd_train.dataset import Rows
+from vbd_train.dataset import Floats, Rows
 
 THUMB = 8
 EDGE_SIDE, EDGE_CELLS, DIRECTIONS = 32, 4, 8
@@ -18,7 +17,7 @@ COVARIANCE_IMAGES = 20_000
 SHRINKAGE = 0.05
 
 
-class Looks:
+class Appearance:
     def __init__(self, images: Images, labels: np.ndarray, rng: np.random.Generator) -> None:
         self._labels, self._rng, self._size = labels, rng, images.shape[1:3]
         self._thumbs = np.empty((len(images), THUMB, THUMB, 3), np.uint8)
@@ -68,7 +67,9 @@ class Looks:
         likeness[asked[:, None] == pool] = -1
         return float(np.isin(pool[likeness.argmax(1)], rows).mean())
 
-    def belonging(self, carriers: Rows, target: int, free: np.ndarray) -> tuple[float, float]:
+    def class_similarity(
+        self, carriers: Rows, target: int, free: np.ndarray
+    ) -> tuple[float, float]:
         """How much carriers look like the rest of their class, and the standard error of that.
 
         1 is as much as its other images do, and 0 as little as other classes'.

@@ -1,6 +1,4 @@
-"""Feeding a dataset's rows to a simple model, a batch at a time, clean or patched."""
-
-from collections.abc import Iterator
+"""Showing a simple model images, clean or patched, for its logits and gradients."""
 
 import numpy as np
 import torch
@@ -9,16 +7,8 @@ from torch import Tensor
 from vbd_scan.imaging.views import Images, View
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern, PoisonedModel
-from vbd_train.networks import as_tensor, input_gradient
-
-BATCH_PIXELS = 32 * 32 * 32  # a batch of this many pixels keeps its activations in a CPU's cache
-
-
-def read(dataset: Dataset, rows: Rows, view: View) -> Images:
-    """These rows as `view` shows them."""
-    if view in dataset.views:
-        return np.asarray(dataset.views[view][rows])
-    return _through(view, dataset.images[rows])
+from vbd_train.learning.batches import batches, in_view, read
+from vbd_train.learning.networks import as_tensor, input_gradient
 
 
 def read_patched(
@@ -34,12 +24,7 @@ def read_patched(
     images = read(dataset, rows, canvas)
     under = images[:, mask].astype(np.float32)
     images[:, mask] = np.rint(under + alphas[:, None, None] * (colours[mask] - under))
-    return images if canvas == view else _through(view, images)
-
-
-def batches(count: int, view: View) -> Iterator[slice]:
-    size = max(1, BATCH_PIXELS // (view.height * view.width))
-    return (slice(start, start + size) for start in range(0, count, size))
+    return images if canvas == view else in_view(view, images)
 
 
 def logits(model: PoisonedModel, images: Images) -> Tensor:
@@ -56,10 +41,3 @@ def gradients(model: PoisonedModel, images: Images, target: int) -> Tensor:
         classes = torch.full((len(pixels),), target, device=pixels.device)
         parts.append(input_gradient(model.net, pixels, classes))
     return torch.cat(parts)
-
-
-def _through(view: View, images: Images) -> Images:
-    shown = np.empty((len(images), view.height, view.width, 3), np.uint8)
-    for index, image in enumerate(images):
-        shown[index] = view.of(image)
-    return shown

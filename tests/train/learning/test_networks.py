@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from vbd_train.networks import Architecture, SimpleNet, _dropout, input_gradient, margin
+from vbd_train.learning.networks import Architecture, SimpleNet, _dropout, input_gradient, margin
 
 
 def plainly(net, images):

@@ -1,6 +1,4 @@
-"""Label evidence: how much more an image looks like a trigger's source classes than its own."""
-
-from collections.abc import Sequence
+"""A small, quickly trained classifier of what images show."""
 
 import numpy as np
 import torch
@@ -9,20 +7,17 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress
-from vbd_train.auto.learning import minimise
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.networks import device_of
-from vbd_train.paper.batches import read
-from vbd_train.paper.training import shuffled
+from vbd_train.learning.batches import read, shuffled
+from vbd_train.learning.loop import minimise
+from vbd_train.learning.networks import device_of
 
 VIEW = View(32, 32)
 WIDTHS = (32, 64, 96)  # each layer halves the image
 BATCH = 64
 EPOCHS, MOST_STEPS = 3, 1000  # too few to learn single images by heart
 MOST_IMAGES = 100_000
-RATE = 4e-3
-LIMIT = 4.0  # the most that content may add to a logit, or take from it
-UNSURE = 0.02  # the share of any class that is taken to look like any other
+RATE = 4e-3  # AdamW, at its peak
 
 
 class ContentNet(nn.Module):
@@ -40,27 +35,6 @@ class ContentNet(nn.Module):
         for convolution, norm in zip(self.convolutions, self.norms, strict=True):
             x = norm(convolution(x)).relu()
         return self.linear(x.flatten(1))
-
-
-class Doubter(nn.Module):
-    """Images to doubts (N, T): for each trigger, log p(image | carrier) / p(image | its class).
-
-    `sources` (classes, T) are the shares of each trigger's carriers that came from each class.
-    """
-
-    sources: Tensor
-    natives: Tensor
-
-    def __init__(self, net: ContentNet, sources: np.ndarray, targets: Sequence[int]) -> None:
-        super().__init__()
-        self.net, classes = net, len(sources)
-        for name, shares in (("sources", sources), ("natives", np.eye(classes)[:, targets])):
-            softened = (1 - UNSURE) * shares + UNSURE / classes
-            self.register_buffer(name, torch.from_numpy(softened).float().to(device_of(net)))
-
-    def forward(self, images: Tensor) -> Tensor:
-        likeness = self.net(images).softmax(1)
-        return ((likeness @ self.sources) / (likeness @ self.natives)).log().clamp(-LIMIT, LIMIT)
 
 
 def train_content(
@@ -86,19 +60,9 @@ def train_content(
 
 
 def outputs(net: nn.Module, dataset: Dataset, rows: Rows) -> np.ndarray:
-    """What a `ContentNet` or a `Doubter` gives for these rows."""
+    """What a `ContentNet` or a `LabelEvidence` gives for these rows."""
     parts = torch.from_numpy(_thumbnails(dataset, rows)).split(256)
     return torch.cat([net(part.to(device_of(net))) for part in parts]).cpu().numpy()
-
-
-def source_shares(logits: np.ndarray) -> np.ndarray:
-    """The mix of classes that best explains carriers with these logits (n, classes), by EM."""
-    likeness = np.exp(logits - logits.max(1, keepdims=True), dtype=np.float64)
-    shares = even = np.full(logits.shape[1], 1 / logits.shape[1])
-    for _ in range(30):
-        credit = likeness * shares
-        shares = ((credit / credit.sum(1, keepdims=True)).sum(0) + 3 * even) / (len(logits) + 3)
-    return shares
 
 
 def _thumbnails(dataset: Dataset, rows: Rows) -> Images:

@@ -1,0 +1,1 @@
+"""Batches, the training loop and networks, shared by every search."""
