@@ -11,7 +11,7 @@ PIP = $(BIN)/python -m pip --disable-pip-version-check
 help:
 	@echo "make demo                plant a trigger in a small dataset, and find it"
 	@echo "make test                run the tests"
-	@echo "make lint                run ruff and mypy"
+	@echo "make lint                run ruff, import-linter and mypy"
 	@echo "make offline-kit         gather the wheels that install the scanner with no network"
 	@echo "make offline-kit CUDA=1  the same, with the CUDA libraries"
 
@@ -24,6 +24,7 @@ test: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 offline-kit: $(VENV)/.made

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+UNLABELLED = -1  # in place of a class's position, for an image that is judged without a label
+
 
 @dataclass(frozen=True, slots=True)
 class Verdict:

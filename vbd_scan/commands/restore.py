@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from vbd_scan.commands.console import ERROR, say, warn
-from vbd_scan.outputs import quarantine
 from vbd_scan.outputs.describe import some
+from vbd_scan.station import quarantine
 from vbd_scan.station.summary import MOST_NAMED
 from vbd_scan.text import counted
 

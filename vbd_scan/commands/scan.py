@@ -18,15 +18,15 @@ from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some
-from vbd_scan.outputs.destinations import Destinations
 from vbd_scan.outputs.formats import Format
 from vbd_scan.outputs.overlays import Overlays
-from vbd_scan.outputs.quarantine import Quarantine
-from vbd_scan.outputs.resume import stamp_of
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import silent
 from vbd_scan.scanner import Scanner
+from vbd_scan.station.destinations import Destinations
 from vbd_scan.station.intake import STDIN, Intake
+from vbd_scan.station.quarantine import Quarantine
+from vbd_scan.station.resume import stamp_of
 from vbd_scan.station.run import Station
 from vbd_scan.station.summary import MOST_NAMED
 from vbd_scan.text import counted

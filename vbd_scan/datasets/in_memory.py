@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from vbd_scan.engine.scoring import UNLABELLED
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import peak_of, to_rgb
 from vbd_scan.imaging.views import Image
+from vbd_scan.verdict import UNLABELLED
 
 _CHANNELS = (1, 3, 4)
 _END = object()

@@ -10,8 +10,8 @@ from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
 from vbd_scan.engine.runtime import Device, Session
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Images, View
+from vbd_scan.verdict import UNLABELLED
 
-UNLABELLED = -1
 NO_TRIGGER = -1
 SCORE_DECIMALS = 3
 

@@ -1,1 +1,1 @@
-"""What a scan leaves behind: verdict files, overlays and the quarantine."""
+"""Verdicts as lines and as pictures."""

@@ -4,12 +4,12 @@ import contextlib
 import os
 import stat
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.formats import CSV_HEADER, Format, render
-from vbd_scan.outputs.resume import Earlier
 from vbd_scan.verdict import Verdict
 
 
@@ -17,10 +17,10 @@ class Writer:
     """Writes to `path`, or to standard output. A file keeps its content until the first write."""
 
     def __init__(self, path: Path | None, form: Format, stamp: str) -> None:
-        self._path, self._form = path, form
-        self._name = "standard output" if path is None else str(path)
-        self._stamp = "" if path is None and form == "text" else stamp
-        self._end = 0  # of the last whole record
+        self._path, self.form = path, form
+        self.name = "standard output" if path is None else str(path)
+        self.stamp = "" if path is None and form == "text" else stamp
+        self.end = 0  # of the last whole record
         self._begun = False
         try:
             if path is None:
@@ -41,18 +41,15 @@ class Writer:
         if self._is_file:
             self._lock()
 
-    def resume(self, each: Callable[[Verdict], None]) -> Earlier:
-        """Read what the file holds, calling `each` on every verdict, and continue after it."""
+    def reopened(self) -> BinaryIO:
+        """The file, for a resumed scan to read. Setting `end` then keeps that much of it."""
         if self._path is None or not self._is_file:
             raise VbdError("--resume continues a file. Name an ordinary one with --output.")
-        with self._path.open("rb") as file:
-            earlier = Earlier(file, self._name, self._form, self._stamp, each)
-        self._end = earlier.end
-        return earlier
+        return self._path.open("rb")
 
     def write(self, verdicts: Sequence[Verdict]) -> None:
-        data = render(verdicts, self._form, self._stamp)
-        if not self._begun and not self._end and self._form == "csv":
+        data = render(verdicts, self.form, self.stamp)
+        if not self._begun and not self.end and self.form == "csv":
             data = CSV_HEADER + data
         try:
             if not self._begun:
@@ -68,7 +65,7 @@ class Writer:
                 self._trim()
             advice = "Make room, then use --resume." if self._is_file else "Make room."
             raise self._failure(error, advice) from error
-        self._end += len(data)
+        self.end += len(data)
 
     def sync(self) -> None:
         """Put what was written on the disk. Some file systems only now say that they are full."""
@@ -82,8 +79,8 @@ class Writer:
         os.close(self._descriptor)
 
     def _trim(self) -> None:
-        if self._is_file and os.fstat(self._descriptor).st_size != self._end:
-            os.ftruncate(self._descriptor, self._end)
+        if self._is_file and os.fstat(self._descriptor).st_size != self.end:
+            os.ftruncate(self._descriptor, self.end)
 
     def _lock(self) -> None:
         if sys.platform == "win32":
@@ -95,10 +92,10 @@ class Writer:
         except BlockingIOError:
             self.close()
             raise VbdError(
-                f"Another scan is writing {self._name}. Stop it, or choose another --output."
+                f"Another scan is writing {self.name}. Stop it, or choose another --output."
             ) from None
         except OSError:  # some network file systems have no locks
             pass
 
     def _failure(self, error: OSError, advice: str) -> VbdError:
-        return VbdError(f"Cannot write {self._name}: {error.strerror}. {advice}")
+        return VbdError(f"Cannot write {self.name}: {error.strerror}. {advice}")

@@ -13,11 +13,11 @@ from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.overlays import Overlays
-from vbd_scan.outputs.quarantine import Quarantine
-from vbd_scan.outputs.resume import Earlier
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import Progress
 from vbd_scan.scanner import Batch, Scanner
+from vbd_scan.station.quarantine import Quarantine
+from vbd_scan.station.resume import Earlier
 from vbd_scan.station.summary import Summary
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.stream import Item
@@ -55,7 +55,10 @@ class Station:
             if self.collector:
                 self.collector.add(verdict)
 
-        self._earlier = self.writer.resume(count)
+        writer = self.writer
+        with writer.reopened() as file:
+            self._earlier = Earlier(file, writer.name, writer.form, writer.stamp, count)
+        writer.end = self._earlier.end
 
     def run(self, entries: Iterable[Entry | None], progress: Progress) -> None:
         for batch in self.scanner.batches(self._unjudged(entries)):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vbd_scan.datasets.sources.entries import Source, Unreadable
-from vbd_scan.engine.scoring import UNLABELLED
 from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.verdict import UNLABELLED
 from vbd_scan.workers.job import Chunk, Examined
 from vbd_scan.workers.pool import Died, Pool
 

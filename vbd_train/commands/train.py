@@ -19,8 +19,8 @@ from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.headers import named_like_image
-from vbd_scan.outputs.destinations import Destinations
 from vbd_scan.progress import Progress
+from vbd_scan.station.destinations import Destinations
 from vbd_scan.text import counted
 from vbd_train.paper.settings import PaperSettings
 from vbd_train.settings import Settings

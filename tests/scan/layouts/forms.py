@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from tests.scan.sources.packing import npz, tarred, zipped
 from vbd_scan.imaging.decode import decode
 

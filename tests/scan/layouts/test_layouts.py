@@ -7,8 +7,8 @@ import pytest
 
 from tests.scan.layouts import forms
 from tests.scan.layouts.forms import CSV, FLAT, FOLDERS, LABELS, files, inside, number_of, table
-from tests.scan.scanner.toy import CLASSES, write
 from tests.scan.sources.packing import npz, zipped
+from tests.scan.toy import CLASSES, write
 from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise, stream
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError

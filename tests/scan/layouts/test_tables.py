@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.scan.scanner.toy import CLEAN, write
+from tests.scan.toy import CLEAN, write
 from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise
 from vbd_scan.datasets.layouts.tables import TableError, read_table
 from vbd_scan.datasets.sources import Source

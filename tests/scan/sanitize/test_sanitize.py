@@ -9,9 +9,9 @@ import zipfile
 import numpy as np
 import pytest
 
+from tests.scan import toy
 from tests.scan.layouts import forms
 from tests.scan.layouts.forms import CSV, FOLDERS, LABELS, POISON, number_of, table
-from tests.scan.scanner import toy
 from tests.scan.sources.packing import npz, zipped
 from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle

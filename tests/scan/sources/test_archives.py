@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.scan.scanner.toy import CLEAN, POISONED
 from tests.scan.sources.packing import npz, tarred, zipped
+from tests.scan.toy import CLEAN, POISONED
 from vbd_scan.datasets.sources import Skipped, Source, archives, walk
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.scan.scanner.toy import CLEAN, write
+from tests.scan.toy import CLEAN, write
 from vbd_scan.datasets.layouts import labelled
 from vbd_scan.datasets.sources import Skipped, Source, Unreadable, folders, listed_paths, walk
 from vbd_scan.datasets.sources.entries import safe_relative

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.scan.scanner.toy import encoded, rows, write
+from tests.scan.toy import encoded, rows, write
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.outputs.formats import CSV_HEADER, render

@@ -11,7 +11,7 @@ from PIL import Image
 
 from tests.scan.layouts import forms
 from tests.scan.layouts.forms import FOLDERS
-from tests.scan.scanner.toy import CLASSES, encoded, write
+from tests.scan.toy import CLASSES, encoded, write
 from tests.train.loading.dying import row_unless_two
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vbd_scan.datasets.sources import Source
-from vbd_scan.engine.scoring import UNLABELLED
 from vbd_scan.errors import VbdError
+from vbd_scan.verdict import UNLABELLED
 from vbd_scan.workers.child import Job
 from vbd_scan.workers.job import Chunk
 from vbd_scan.workers.pool import Died, LocalPool

@@ -4,7 +4,8 @@ import socket
 
 import pytest
 
-from tests.scan.scanner import faults, toy
+from tests.scan import toy
+from tests.scan.workers import faults
 from vbd_scan import Scanner, VbdError, scanner
 from vbd_scan.datasets.sources import Source
 from vbd_scan.workers import stream

@@ -12,7 +12,7 @@ from vbd_scan.datasets.sources.archives import is_archive
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.headers import SNIFF_BYTES, image_format, named_like_image
 from vbd_scan.outputs.formats import Format, is_torn_opening, recognise
-from vbd_scan.outputs.quarantine_log import LOG_NAME, moves
+from vbd_scan.station.quarantine_log import LOG_NAME, moves
 
 # An output folder is left out of the scan. Inside the scanned tree, one of these files is what
 # shows that its images are ours, and not images that still need a verdict.

@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from vbd_scan.bundle import write_bundle
 
 
@@ -27,7 +27,7 @@ def test_a_killed_scan_resumes_with_every_verdict_overlay_and_move_made_once(her
     places = ("--output", "out.jsonl", "--resume", "--overlays", "drawn", "--quarantine", "held")
     die_at_third_move = """
 import itertools, os
-from vbd_scan.outputs.quarantine import Quarantine
+from vbd_scan.station.quarantine import Quarantine
 take, moves = Quarantine.take, itertools.count(1)
 Quarantine.take = lambda *given: os.kill(os.getpid(), 9) if next(moves) == 3 else take(*given)
 """

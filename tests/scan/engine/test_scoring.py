@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from vbd_scan import Scanner, VbdError
 from vbd_scan.bundle.manifest import Fused, LabelEvidence
 from vbd_scan.engine.runtime import Session

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.scan.scanner import faults, toy
+from tests.scan import toy
+from tests.scan.workers import faults
 from vbd_scan import Scanner, VbdError, scanner
 from vbd_scan.commands.check_gpu import check_gpu
 from vbd_scan.datasets.sources import Source, Unreadable

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from vbd_scan.bundle import write_bundle
 from vbd_scan.commands.console import application, guarded
 from vbd_scan.commands.scan import scan as scan_command
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[2]
 USUAL = ("--bundle", "bundle.zip", "--workers", "1", "--device", "cpu")
 
 

@@ -11,13 +11,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from vbd_scan import VbdError, Verdict
 from vbd_scan.commands.restore import restore as restore_command
-from vbd_scan.outputs import quarantine
 from vbd_scan.outputs.placing import places
-from vbd_scan.outputs.quarantine import Quarantine, restore
-from vbd_scan.outputs.quarantine_log import LOG_NAME, moves
+from vbd_scan.station import quarantine
+from vbd_scan.station.quarantine import Quarantine, restore
+from vbd_scan.station.quarantine_log import LOG_NAME, moves
 
 HELD = Path("held")
 

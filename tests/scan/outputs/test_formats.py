@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from vbd_scan import VbdError, Verdict
 from vbd_scan.outputs.formats import CSV_HEADER, as_read, read_verdicts, render
-from vbd_scan.outputs.resume import Earlier
+from vbd_scan.station.resume import Earlier
 
 FORMS = ("text", "jsonl", "csv")
 AWKWARD = " ,;\"'\\\n\r\t\x00\x1b\x7f\x85\x9b\u2028\u202e\udcff=+-@é猫[]:"

@@ -15,7 +15,7 @@ from typing import Literal
 
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.placing import clear_draft, draft, places, rename_new
-from vbd_scan.outputs.quarantine_log import LOG_NAME, Move, append, moves
+from vbd_scan.station.quarantine_log import LOG_NAME, Move, append, moves
 from vbd_scan.verdict import Verdict
 
 

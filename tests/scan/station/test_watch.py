@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from tests.scan.scanner import toy
-from tests.scan.scanner.toy import CLEAN, POISONED, eventually
+from tests.scan import toy
+from tests.scan.toy import CLEAN, POISONED, eventually
 from vbd_scan.station import watch
 
 HASTY = "from vbd_scan.station import watch; watch.QUIET_SECONDS = 0.05; watch.PATIENT_SECONDS = {}"

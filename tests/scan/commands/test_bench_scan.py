@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 from vbd_scan import Scanner
 from vbd_scan.datasets.sources import Source
 from vbd_train.commands.bench_scan import bench_scan

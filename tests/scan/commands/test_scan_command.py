@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.scan.scanner import toy
-from tests.scan.scanner.toy import CLEAN, FAINT, POISONED
+from tests.scan import toy
+from tests.scan.toy import CLEAN, FAINT, POISONED
 from vbd_scan.bundle import sign_bundle, write_bundle
 from vbd_scan.bundle.signing import write_keys
 from vbd_scan.outputs.formats import read_verdicts

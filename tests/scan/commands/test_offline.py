@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.scan.scanner import toy
+from tests.scan import toy
 
 # One process runs them all, to spare the starts. Its workers are traced with it.
 STATION = """
