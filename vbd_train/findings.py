@@ -68,6 +68,15 @@ class Dismissal:
 
 
 @dataclass(frozen=True)
+class DoubtedLabels:
+    """Images that look more like another class than like their own, the most doubted first."""
+
+    rows: Rows = field(default_factory=lambda: np.empty(0, np.int64))
+    likelier: Rows = field(default_factory=lambda: np.empty(0, np.int64))  # a class for each
+    scores: np.ndarray = field(default_factory=lambda: np.empty(0))  # 0.5 to 1
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The result of stages 1–5."""
 

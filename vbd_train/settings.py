@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from vbd_scan.bundle.manifest import Method
 from vbd_scan.errors import VbdError
 from vbd_train.paper.settings import PaperSettings
 
+Method = Literal["auto", "overlays", "paper"]  # every search; fixed patterns alone; the paper's
 DeviceName = Literal["auto", "cpu", "cuda"]
 MAX_SEED = 2**63 - 1  # the most that NumPy, PyTorch and a manifest all take
 
@@ -17,6 +17,7 @@ class Settings:
     seed: int = 0
     device: DeviceName = "auto"
     paper: PaperSettings = field(default_factory=PaperSettings)  # for the method `paper` alone
+    encoder: str | None = None  # a pretrained model's name or folder, for the method `auto` alone
 
     def __post_init__(self) -> None:
         for name, value, kind in (
@@ -27,5 +28,7 @@ class Settings:
                 raise VbdError(
                     f"There is no {name} {value!r}. Choose from {', '.join(get_args(kind))}."
                 )
+        if self.encoder is not None and self.method != "auto":
+            raise VbdError(f"--method {self.method} uses no encoder. Leave out one of the two.")
         if not 0 <= self.seed <= MAX_SEED:
             raise VbdError(f"The seed is {self.seed}. Give a number from 0 to {MAX_SEED}.")

@@ -70,6 +70,10 @@ def check_manifest(manifest: Manifest) -> None:
     for dismissed in manifest.dismissed:
         _check_box(dismissed.box, dismissed.view, "a dismissed finding")
         _require(0 <= dismissed.images < MAX_COUNT, "a dismissed finding has an impossible count")
+    for group in manifest.worth_a_look:
+        _require(0 <= group.images < MAX_COUNT, "a group worth a look has an impossible count")
+    for warning in manifest.label_warnings:
+        _require(0 <= warning.share <= 1, "a label warning has a share outside 0–1")
     _check_shared_graphs(manifest)
     _check_all_views(manifest)
     _check_nesting(manifest.provenance, MAX_NESTING)
@@ -85,10 +89,17 @@ def _check_trigger(trigger: Trigger) -> None:
     _require(all(0 <= share <= 1 for share in shares), f"{trigger.id} has a rate outside 0–1")
     counts = [trigger.images_affected, *trigger.classes.values()]
     _require(all(0 <= n < MAX_COUNT for n in counts), f"{trigger.id} has an impossible count")
+    if trigger.kind == "mark":
+        whole = trigger.reads == "pixels" and trigger.heat is not None
+        _require(whole, f"{trigger.id} is a mark, but reads no pixels or has no heat map")
+    if witness := trigger.witness:
+        _require(trigger.kind == "mark", f"{trigger.id} has a witness, but is no mark")
+        _check_view(witness.view, f"the witness of {trigger.id}")
+        _require(0 <= witness.limit < MAX_NUMBER, f"{trigger.id} has an impossible limit")
 
 
 def _check_shared_graphs(manifest: Manifest) -> None:
-    triggers = {trigger.id: trigger for trigger in manifest.triggers}
+    triggers = {trigger.id: trigger for trigger in manifest.triggers if trigger.kind == "overlay"}
     _check_distinct((name for fused in manifest.fused for name in fused.triggers), "fused trigger")
     for fused in manifest.fused:
         _require(bool(fused.triggers), f"{fused.graph} is for no trigger")
@@ -105,6 +116,7 @@ def _check_shared_graphs(manifest: Manifest) -> None:
 
 def _check_all_views(manifest: Manifest) -> None:
     views = {part.view for part in manifest.simple_models} | {t.view for t in manifest.triggers}
+    views |= {trigger.witness.view for trigger in manifest.triggers if trigger.witness}
     pixels = sum(view.height * view.width for view in views)
     _require(pixels <= 2 * MAX_VIEW_PIXELS, "its views are too large together")
 
@@ -117,6 +129,10 @@ def _references(manifest: Manifest) -> Iterator[tuple[str, str, View | None]]:
         yield trigger.detector, ".onnx", None
         yield from ((name, ".png", trigger.view) for name in (trigger.pattern, trigger.mask))
         yield from ((name, ".png", None) for name in trigger.steps.values())
+        graphs = (trigger.heat, trigger.witness.graph if trigger.witness else None)
+        yield from ((name, ".onnx", None) for name in graphs if name is not None)
+    for group in manifest.worth_a_look:
+        yield from ((name, ".png", None) for name in group.pictures.values())
     yield from ((fused.graph, ".onnx", None) for fused in manifest.fused)
     if manifest.label_evidence:
         yield manifest.label_evidence.graph, ".onnx", None

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 from vbd_scan.imaging.views import View
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that is read; `Manifest.format_version` is the one to write
 
-Method = Literal["auto", "paper"]
+Method = Literal["auto", "paper"]  # the rule that a scan follows
+Kind = Literal["overlay", "mark"]
 Reads = Literal["gradient", "pixels"]
 
 
@@ -37,11 +38,27 @@ class Threshold:
 
 
 @dataclass(frozen=True)
+class Witness:
+    """What an image's content says of its label, for one mark.
+
+    `images` uint8 (N, H, W, 3) in `view` to `odds` float32 (N, classes), within ±`limit`: for each
+    label, how much likelier a carrier is to show this than an honest image is, as log odds. The
+    column of the image's label is added to the logit that is compared with `own_class`.
+    """
+
+    graph: str
+    view: View
+    limit: float
+
+
+@dataclass(frozen=True)
 class Trigger:
-    """A repeated overlay and its detector.
+    """A trigger and its detector: an overlay on fixed pixels, or a mark of any form.
 
     `detector` maps `images` uint8 (N, H, W, 3) in `view`, or the `gradient` of `simple_model`
-    towards `target_class`, to `logit` float32 (N,).
+    towards `target_class`, to `logit` float32 (N,). A mark's `heat` maps the same `images` to
+    `heat` float32 (N, h, w), from 0 to 1: a coarse map of where in the view its detector looked.
+    Its `pattern` is only a picture of it, and its `mask` is where the detector looks most often.
     """
 
     id: str
@@ -61,6 +78,10 @@ class Trigger:
     classes: Mapping[str, int]  # training images that carry it, by label
     evidence: Mapping[str, float | str]  # for people; the scanner decides nothing by it
     steps: Mapping[str, str]  # caption to PNG, in the order of extraction
+    kind: Kind = "overlay"
+    summary: str = ""  # of a mark: what was found and how sure that is, in plain sentences
+    heat: str | None = None
+    witness: Witness | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +126,34 @@ class Dismissed:
 
 
 @dataclass(frozen=True)
+class Group:
+    """Images that share something, but cannot be told from a natural group. It flags nothing."""
+
+    target_class: str | None
+    images: int
+    summary: str  # what they share, and why that is not called a trigger
+    pictures: Mapping[str, str]  # caption to PNG
+
+
+@dataclass(frozen=True)
+class LabelWarning:
+    """A class in which many images look relabelled, with no trigger on them. It flags nothing."""
+
+    label: str
+    share: float  # of the class that looks relabelled
+    likelier: tuple[str, ...]  # the classes that those images most often look like
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Whether one search ran, and what it could have seen."""
+
+    search: str
+    status: Literal["ran", "limited", "skipped"]
+    note: str  # plain sentences
+
+
+@dataclass(frozen=True)
 class Manifest:
     """`manifest.json`. `preprocess` is the dataset's own size: the view that most graphs read."""
 
@@ -118,6 +167,14 @@ class Manifest:
     dismissed: tuple[Dismissed, ...] = ()
     not_judged: tuple[str, ...] = ()  # classes too small to test
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    worth_a_look: tuple[Group, ...] = ()
+    label_warnings: tuple[LabelWarning, ...] = ()
+    searches: tuple[Coverage, ...] = ()
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format whose readers give the same verdicts. Format 1 knows no marks."""
+        return 2 if any(trigger.kind == "mark" for trigger in self.triggers) else 1
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,10 @@ import numpy as np
 from vbd_scan.bundle.faults import Damaged, TooNew
 from vbd_scan.bundle.manifest import FORMAT_VERSION, Manifest
 
+# Written only when they say something. A bundle's id is a hash of this text, and verdict files
+# are resumed by that id, so a bundle from before these keys must give the text that it always did.
+_OPTIONAL = {"kind", "summary", "heat", "witness", "worth_a_look", "label_warnings", "searches"}
+
 
 @dataclass(frozen=True)
 class _Version:
@@ -41,7 +45,12 @@ def encode(manifest: Manifest, hashes: Mapping[str, str]) -> bytes:
     """The text of `manifest.json`. Keys keep their order, which `Trigger.steps` relies on."""
     fields = _finite(msgspec.to_builtins(manifest, enc_hook=_plain))
     fields["preprocess"]["resize"] = "area"
-    document = {"format_version": FORMAT_VERSION, **fields, "sha256": dict(sorted(hashes.items()))}
+    for entry in (fields, *fields["triggers"]):
+        for key in _OPTIONAL.intersection(entry):
+            if not entry[key] or (key, entry[key]) == ("kind", "overlay"):
+                del entry[key]
+    hashed = dict(sorted(hashes.items()))
+    document = {"format_version": manifest.format_version, **fields, "sha256": hashed}
     return json.dumps(document, indent=1).encode("ascii") + b"\n"
 
 
@@ -59,7 +68,10 @@ def decode(text: bytes) -> tuple[Manifest, dict[str, str]]:
         raise TooNew(version)
     if version < 1:
         raise Damaged(f"there is no format_version {version}")
-    return _typed(document, Manifest), _typed(document, _Envelope).sha256
+    manifest = _typed(document, Manifest)
+    if version < manifest.format_version:
+        raise Damaged(f"it holds a mark, which format {version} cannot")
+    return manifest, _typed(document, _Envelope).sha256
 
 
 def encode_signature(signature: bytes) -> bytes:

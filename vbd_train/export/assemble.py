@@ -59,7 +59,7 @@ def assemble(
         for n, dismissal in enumerate(outcome.dismissals)
     )
     manifest = Manifest(
-        method=settings.method,
+        method="paper" if settings.method == "paper" else "auto",
         classes=dataset.classes,
         preprocess=dataset.view,
         simple_models=tuple(models.values()),

@@ -15,7 +15,7 @@ import torch
 
 from vbd_scan import Scanner
 from vbd_scan.bundle import read_bundle, write_bundle
-from vbd_scan.bundle.manifest import Bundle, Method
+from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Mask
 from vbd_scan.progress import Progress, silent
@@ -30,7 +30,7 @@ from vbd_train.pipeline import train
 from vbd_train.retrain import classifier, stage7
 from vbd_train.retrain.patterns import patterns_of
 from vbd_train.retrain.settings import RetrainSettings
-from vbd_train.settings import Settings
+from vbd_train.settings import Method, Settings
 
 
 def measure(job: Job, progress: Progress = silent) -> Result:
