@@ -10,11 +10,11 @@ from typing import Literal
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.datasets.layouts import LayoutOptions, labelled
-from vbd_scan.datasets.layouts.options import AUTO
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.layouts.tables import named_like_table
+from vbd_scan.datasets.options import AUTO
 from vbd_scan.datasets.sources import Source, Unreadable
-from vbd_scan.datasets.sources.archives import ARCHIVE, ARRAYS
+from vbd_scan.datasets.sources.entries import ARCHIVE, ARRAYS
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 
 from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
-from vbd_scan.datasets.layouts.options import LayoutOptions
 from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_table, read_table
-from vbd_scan.datasets.sources.archives import TABLE_SUFFIXES
+from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Source
+from vbd_scan.datasets.sources.kinds import TABLE
 from vbd_scan.errors import ImageError
 from vbd_scan.sanitize.names import Names
 
 CHANGES_STEM = "vbd-left-out"
-_LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE_SUFFIXES)
+_LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE.suffixes)
 _BETWEEN_NAMES = re.compile(rb"""[\s"',;/\\]+""")
 _OUTSIDE = re.compile(r"\A(?:__/)+")  # what `..` becomes in a relative path
 
@@ -151,7 +151,7 @@ def _in_class_folder(source: Source, label: str, names: Names) -> Source | None:
     *folders, name = _OUTSIDE.sub("", source.relative[len(around) :]).split("/")
     if source.label not in folders or re.search(r"[/\\\0]|\A\.", label):
         return None
-    folders[len(folders) - 1 - folders[::-1].index(source.label)] = label
+    folders[folders.index(source.label)] = label
     return source._replace(relative=names.free(around + "/".join([*folders, name])))
 
 

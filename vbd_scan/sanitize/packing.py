@@ -15,8 +15,9 @@ from typing import IO, Any, BinaryIO, cast
 
 import numpy as np
 
-from vbd_scan.datasets.sources import arrays, tars
 from vbd_scan.datasets.sources.entries import INSIDE, Source
+from vbd_scan.datasets.sources.kinds import COMPRESSED, TAR, kind_of
+from vbd_scan.datasets.sources.readers import arrays, compressed
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.headers import SNIFF_BYTES
 from vbd_scan.progress import Progress
@@ -34,7 +35,7 @@ class Packer:
     """An archive in which nothing changed is linked whole. Any other is made from what is kept."""
 
     def __init__(self, contents: Contents, edited: Edited) -> None:
-        self._contents, self._relabelled = contents, edited.relabelled
+        self._relabelled = edited.relabelled
         self._changed = {outer for path in edited.touched for outer in _around(path)}
         self._members: dict[str | None, dict[str, Source]] = {None: {}}
         for source in edited.files:
@@ -67,17 +68,18 @@ class Packer:
         with _opened(source) as original:
             head = original.read(SNIFF_BYTES)
             original.seek(0)
-            if source.relative in self._contents.arrays:
+            kind = kind_of(source.relative.rpartition("/")[2], head)
+            if kind.role == "store":
                 labels = {n: m.label for n, m in members.items() if m.path in self._relabelled}
                 _write_arrays(file, original, set(members), labels)
-            elif tars.is_compressed(head):
-                inner = tars.decompressed(original, head).read(SNIFF_BYTES)
+            elif kind is COMPRESSED:
+                inner = compressed.decompressed(original).read(SNIFF_BYTES)
                 with closing(_COMPRESSORS[head[:2]](file)) as stream:
-                    if tars.is_tar(inner) or len(members) > 1:
+                    if kind_of("", inner) is TAR or len(members) > 1:
                         self._write_tar(stream, members)
                     else:
                         self._fill_stream(stream, *members.values())
-            elif tars.is_tar(head) or not zipfile.is_zipfile(original):
+            elif kind is TAR:
                 self._write_tar(file, members)
             else:
                 self._write_zip(file, members)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import get_args
 
 from vbd_scan.atomic import check_writable
-from vbd_scan.datasets.sources.archives import is_archive
+from vbd_scan.datasets.sources.kinds import kind_of
 from vbd_scan.errors import VbdError
-from vbd_scan.imaging.headers import SNIFF_BYTES, image_format, named_like_image
+from vbd_scan.imaging.headers import SNIFF_BYTES
 from vbd_scan.outputs.formats import Format, is_torn_opening, recognise
 from vbd_scan.station.quarantine_log import LOG_NAME, moves
 
@@ -49,7 +49,7 @@ class Destinations:
         """The images, archives and links to folders in an output folder, but not in the other."""
         for parent, inner, files in os.walk(folder):
             inner[:] = [name for name in inner if Path(parent, name) not in self.paths()]
-            names = [name for name in files if named_like_image(name) or is_archive(name, b"")]
+            names = [name for name in files if kind_of(name).holds_images]
             names += [name for name in inner if Path(parent, name).is_symlink()]
             yield from (Path(parent, name) for name in names)
 
@@ -103,7 +103,7 @@ def _is_input(flag: str, path: Path, inputs: list[Path]) -> bool:
         return True
     with path.open("rb") as file:
         head = file.read(SNIFF_BYTES)
-    if image_format(head) or is_archive(path.name, head) or named_like_image(path.name):
+    if kind_of(path.name, head).holds_images:
         return True
     if flag == "--report":
         ours = not head or head.lstrip().lower().startswith(b"<!doctype html")

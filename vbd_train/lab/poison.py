@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from vbd_scan.atomic import check_writable, replacing
 from vbd_scan.datasets.layouts import LayoutOptions, recognise
-from vbd_scan.datasets.layouts.options import AUTO
+from vbd_scan.datasets.options import AUTO
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.decode import Decoded

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vbd_scan.datasets.layouts import Layout, LayoutOptions, recognise
-from vbd_scan.datasets.layouts.options import AUTO
+from vbd_scan.datasets.options import AUTO
 from vbd_scan.datasets.sources import Location, Source, Unreadable
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.decode import Decoded, to_rgb

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from tests.scan import toy
-from tests.scan.layouts import forms
-from tests.scan.layouts.forms import CSV, FOLDERS, LABELS, POISON, number_of, table
-from tests.scan.sources.packing import npz, zipped
+from tests.scan.datasets.layouts import forms
+from tests.scan.datasets.layouts.forms import CSV, FOLDERS, LABELS, POISON, number_of, table
+from tests.scan.datasets.sources.packing import npz, zipped
 from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
 from vbd_scan.datasets.layouts import recognise

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from tests.scan.layouts import forms
-from tests.scan.layouts.forms import FOLDERS
+from tests.scan.datasets.layouts import forms
+from tests.scan.datasets.layouts.forms import FOLDERS
 from tests.scan.toy import CLASSES, encoded, write
 from tests.train.loading.dying import row_unless_two
 from vbd_scan.datasets.sources import Source, Unreadable

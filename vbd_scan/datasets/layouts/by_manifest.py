@@ -3,10 +3,11 @@
 import posixpath
 from collections import Counter
 
-from vbd_scan.datasets.layouts.levels import HELD_OUT, TRAIN, Level, a_few, class_of, name_words
+from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.manifests import USUAL_STEMS, Manifest, locate, place_of
 from vbd_scan.datasets.layouts.survey import Layout, Survey
 from vbd_scan.datasets.layouts.tables import Row, TableError, class_key, read_table
+from vbd_scan.datasets.sources.classes import HELD_OUT, TRAIN, class_of, name_words
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative
 from vbd_scan.errors import VbdError
 

@@ -1,15 +1,11 @@
 """A dataset's folders, and what their names say."""
 
 import os
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from vbd_scan.datasets.sources.archives import archive_stem
 from vbd_scan.datasets.sources.entries import Source
 
-TRAIN = frozenset({"train", "training", "trainset"})
-HELD_OUT = frozenset({"val", "valid", "validation", "dev", "eval", "test", "testing", "testset"})
 _SYSTEM_FOLDERS = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 
 
@@ -36,14 +32,6 @@ class Level:
 
 def is_hidden(folder: str) -> bool:
     return (folder.startswith(".") and folder not in (".", "..")) or folder in _SYSTEM_FOLDERS
-
-
-def class_of(folder: str) -> str:
-    return archive_stem(folder[:-1]) if folder.endswith("!") else folder
-
-
-def name_words(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", name.lower()))
 
 
 def a_few(names: Iterable[str]) -> str:

@@ -4,15 +4,16 @@ import os
 from dataclasses import replace
 
 from vbd_scan.datasets.layouts.by_manifest import from_manifest, manifest_at
-from vbd_scan.datasets.layouts.levels import Level, a_few, class_of, is_hidden
+from vbd_scan.datasets.layouts.levels import Level, a_few, is_hidden
 from vbd_scan.datasets.layouts.manifests import locate
-from vbd_scan.datasets.layouts.options import AUTO, LayoutOptions
 from vbd_scan.datasets.layouts.splits import training_split
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.layouts.survey import Layout, Survey, class_order
 from vbd_scan.datasets.layouts.tables import named_like_table, read_table
+from vbd_scan.datasets.options import AUTO, LayoutOptions
+from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import Source
-from vbd_scan.datasets.sources.folders import Location
+from vbd_scan.datasets.sources.walker import Location
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
 
@@ -75,7 +76,7 @@ def _stated(survey: Survey, level: Level, folders: dict[str, Level]) -> Layout |
     """The layout, if the images bring their own labels from arrays or `.cls` files."""
     images = [s for folder in folders.values() for s in folder.images] or level.images
     labelled = [source for source in images if source.label]
-    from_arrays = any(s.containers and s.containers[-1] in survey.arrays for s in images[:1])
+    from_arrays = any(source.store for source in images[:1])
     if 2 * len(labelled) <= len(images):
         if from_arrays and len(folders) == 1 and level.shown.lower().endswith(".npz"):
             raise VbdError(f"{level.shown} has no labels. Save one for each image, as 'labels'.")
@@ -86,7 +87,7 @@ def _stated(survey: Survey, level: Level, folders: dict[str, Level]) -> Layout |
         choices = " or ".join(folder.shown for folder in folders.values())
         raise VbdError(f"{level.shown} holds several arrays of images. Pass {choices}.")
     survey.left_aside(len(level.images) - len(labelled), "have no label")
-    return survey.layout(".npz arrays" if from_arrays else "WebDataset shards", labelled, level)
+    return survey.layout(labelled[0].store or "WebDataset shards", labelled, level)
 
 
 def _from_folders(survey: Survey, level: Level, folders: dict[str, Level]) -> Layout:

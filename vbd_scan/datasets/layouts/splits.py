@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 
-from vbd_scan.datasets.layouts.levels import HELD_OUT, TRAIN, Level, a_few, name_words
+from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.survey import Survey
+from vbd_scan.datasets.sources.classes import HELD_OUT, TRAIN, name_words
 from vbd_scan.errors import VbdError
 
 

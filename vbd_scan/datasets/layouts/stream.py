@@ -11,7 +11,6 @@ from contextlib import suppress
 
 from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.manifests import USUAL_STEMS, Exists, Manifest, locate, place_of
-from vbd_scan.datasets.layouts.options import AUTO, LayoutOptions
 from vbd_scan.datasets.layouts.tables import (
     TableError,
     class_key,
@@ -19,7 +18,7 @@ from vbd_scan.datasets.layouts.tables import (
     named_like_table,
     read_table,
 )
-from vbd_scan.datasets.sources.archives import ARRAYS, TABLE_SUFFIXES, unread_store
+from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.datasets.sources.entries import (
     INSIDE,
     NOT_AN_IMAGE,
@@ -29,9 +28,11 @@ from vbd_scan.datasets.sources.entries import (
     Unreadable,
     safe_relative,
 )
-from vbd_scan.datasets.sources.folders import Location, Walker
+from vbd_scan.datasets.sources.kinds import TABLE
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.datasets.sources.unpack import unread_store
+from vbd_scan.datasets.sources.walker import Location, Walker
 
 _TABLE_DEPTH = 3  # folders below the argument in which manifests are looked for
 _TABLE_SEARCH_NAMES = 100_000  # names read in search of one: about 0.1 s before the first verdict
@@ -68,7 +69,7 @@ def labelled(
             notes.add(text)
             note(text)
 
-    walker = Walker(classes, exclude, spool, barred)
+    walker = Walker(classes, exclude, spool, barred, options)
     labeller = _Labeller(walker, classes, options, tell)
     warned = None
     for location in paths:
@@ -80,11 +81,8 @@ def labelled(
         else:
             entries = labeller.found(path, under)
         for entry in entries:
-            if isinstance(entry, Skipped):
-                if entry.reason == ARRAYS and not spool:
-                    continue
-                if not warned and (warned := unread_store(entry)):
-                    note(warned)
+            if isinstance(entry, Skipped) and not warned and (warned := unread_store(entry)):
+                note(warned)
             yield entry
 
 
@@ -174,26 +172,26 @@ class _Labeller:
     def _with_labels(
         self, entries: Iterator[Entry], top: str | None, use_tables: bool, chosen: str | None
     ) -> Iterator[Entry]:
-        folder, arrays = None, None
+        folder = None
         for sample in shards.samples(entries):
             stated = shards.class_of(sample) if len(sample) > 1 else None
             for entry in sample:
                 if not isinstance(entry, Source):
-                    if entry.reason == ARRAYS:
-                        arrays = entry.path + INSIDE
-                    elif self._partly_listed and named_like_table(entry.path):
+                    if self._partly_listed and named_like_table(entry.path):
                         self._note_if_late(entry.path)
                     yield entry
                     continue
-                if arrays and entry.path.startswith(arrays):
-                    self._note("Layout: .npz arrays")
-                    yield entry if entry.label in self._numbers else entry._replace(label=None)
+                if entry.store and (entry.label or entry.also):
+                    self._note(f"Layout: {entry.store}")
+                    label = entry.label if entry.label in self._numbers else None
+                    yield entry._replace(label=label)
                     continue
                 if stated in self._numbers:
                     self._note("Layout: WebDataset shards")
                     yield entry._replace(label=stated)
                     continue
-                if use_tables and (here := entry.relative.rpartition("/")[0]) != folder:
+                here = entry.relative.rpartition("/")[0]
+                if use_tables and here != folder and not entry.store:
                     folder = here
                     self._search(entry, top, len(sample) > 1, chosen)
                     if entry.label and not self._any_usual:
@@ -210,7 +208,7 @@ class _Labeller:
         label = None if number == _DISPUTED else self._classes[number]
         if source.label not in (None, label):
             self._note(_OVERRULED)
-        return source._replace(label=label)
+        return source._replace(label=label, also=())
 
     def _search(self, source: Source, top: str | None, in_sample: bool, chosen: str | None) -> None:
         """Read the manifests that may speak of the folder that `source` is the first file of."""
@@ -242,10 +240,10 @@ class _Labeller:
         with suppress(OSError), os.scandir(folder) as listing:  # the walk reports the error
             for count, item in enumerate(listing):
                 if count == _TABLE_SEARCH_NAMES:
-                    names |= {stem + suffix for stem in USUAL_STEMS for suffix in TABLE_SUFFIXES}
+                    names |= {stem + suffix for stem in USUAL_STEMS for suffix in TABLE.suffixes}
                     self._partly_listed[place_of(folder)] = names
                     break
-                if item.name[-1] in "vVlLnN" and named_like_table(item.name):  # most end otherwise
+                if named_like_table(item.name):
                     names.add(item.name)
         return sorted(names)
 

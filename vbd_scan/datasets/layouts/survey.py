@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.levels import Level, is_hidden
 from vbd_scan.datasets.layouts.manifests import place_of
-from vbd_scan.datasets.layouts.options import LayoutOptions
 from vbd_scan.datasets.layouts.tables import TableError, named_like_table
-from vbd_scan.datasets.sources.archives import ARRAYS, unread_store
+from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable
-from vbd_scan.datasets.sources.folders import Walker
 from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.datasets.sources.unpack import unread_store
+from vbd_scan.datasets.sources.walker import Walker
 from vbd_scan.progress import Progress
 
 _PROGRESS_EVERY = 2000  # files
@@ -41,7 +41,6 @@ class Survey:
         self.unreadable: list[Unreadable] = []
         self.notes: list[str] = []
         self.members: dict[str, Source] = {}  # by place
-        self.arrays: set[str] = set()  # `relative` of each .npz file
         self.table_error: TableError | None = None
         self.unread_store: str | None = None
 
@@ -52,7 +51,7 @@ class Survey:
         top = os.path.join(path, "") if os.path.isdir(path) else path + INSIDE
         images: list[Source] = []
         stated: dict[str, str | None] = {}
-        for count, entry in enumerate(Walker(spool=self.spool).walk(path)):
+        for count, entry in enumerate(Walker(spool=self.spool, options=self.options).walk(path)):
             if not count % _PROGRESS_EVERY:
                 progress("Listing files", count, 0)
             if any(map(is_hidden, entry.path[len(top) :].replace(os.sep, "/").split("/")[:-1])):
@@ -61,8 +60,6 @@ class Survey:
                 self.unreadable.append(entry)
             elif not isinstance(entry, Skipped):
                 images.append(entry)
-            elif entry.source and entry.reason == ARRAYS:
-                self.arrays.add(entry.source.relative)
             elif entry.source and named_like_table(entry.path):
                 self.tables.append(entry.source)
             elif entry.source and entry.source.containers and shards.is_class_file(entry.path):
@@ -90,7 +87,7 @@ class Survey:
     def layout(self, name: str, sources: list[Source], level: Level | None = None) -> Layout:
         classes = class_order(source.label or "" for source in sources)
         rank = {label: at for at, label in enumerate(classes)}
-        if name != ".npz arrays":  # rows are in order already
+        if not any(source.store for source in sources):  # rows are in order already
             sources.sort(key=lambda source: (rank[source.label or ""], source.relative))
         unreadable = [
             entry

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
-from vbd_scan.datasets.layouts.options import LayoutOptions
-from vbd_scan.datasets.sources.archives import TABLE_SUFFIXES
-from vbd_scan.datasets.sources.arrays import label_text
+from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import Source, cause, open_regular
+from vbd_scan.datasets.sources.kinds import TABLE
+from vbd_scan.datasets.sources.readers.arrays import label_text
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.headers import named_like_image
 
@@ -124,7 +124,7 @@ class Table:
 
 
 def named_like_table(name: str) -> bool:
-    return name.lower().endswith(TABLE_SUFFIXES) and not name.rpartition("/")[2].startswith(".")
+    return name.lower().endswith(TABLE.suffixes) and not name.rpartition("/")[2].startswith(".")
 
 
 def mentions_images(source: Source) -> bool:

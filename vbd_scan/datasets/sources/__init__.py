@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from vbd_scan.datasets.sources.entries import Entry, Skipped, Source, Unreadable
-from vbd_scan.datasets.sources.folders import Location, Walker
 from vbd_scan.datasets.sources.path_list import listed_paths
+from vbd_scan.datasets.sources.walker import Location, Walker
 
 __all__ = ["Entry", "Location", "Skipped", "Source", "Unreadable", "listed_paths", "walk"]
 

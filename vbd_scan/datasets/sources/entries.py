@@ -6,9 +6,8 @@ These are named tuples because millions are made and pickled.
 import os
 import stat
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, Protocol
 
-from vbd_scan.datasets.sources.zips import ZipMember
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.headers import check_length
 
@@ -25,11 +24,18 @@ class Slice(NamedTuple):
     size: int
 
 
-class Packed(NamedTuple):
-    """A member of a zip file on disk."""
+class Packing(Protocol):
+    """How to get some bytes out of a larger file, such as a zip's member. It must pickle."""
 
+    @property
+    def size(self) -> int: ...
+
+    def blocks(self, file: BinaryIO) -> Iterator[bytes]: ...
+
+
+class Packed(NamedTuple):
     file: str
-    member: ZipMember
+    member: Packing
 
 
 Content = str | bytes | Slice | Packed  # a str is a whole file on disk
@@ -43,6 +49,9 @@ class Source(NamedTuple):
     content: Content
     label: str | None = None
     containers: tuple[str, ...] = ()  # `relative` of each archive around it, outermost first
+    also: tuple[str, ...] = ()  # other classes that it has or may have; a scan tries each
+    split: str = ""  # where a store says so
+    store: str = ""  # the name of the kind of store that it is a row of
 
     @property
     def file(self) -> str | None:
@@ -104,7 +113,9 @@ Entry = Source | Unreadable | Skipped
 NOT_AN_IMAGE = "not an image"
 REACHED_TWICE = "reached twice"
 LINK_CYCLE = "link cycle"
-_BLOCK_BYTES = 1 << 20
+ARCHIVE = "archive"  # with a spool, each container is skipped as this before what it holds
+ARRAYS = "arrays"  # and then a store that has rows as this
+BLOCK_BYTES = 1 << 20
 
 
 def cause(error: Exception) -> str:
@@ -127,7 +138,7 @@ def safe_relative(name: str) -> str:
 def blocks_of(file: BinaryIO, size: int) -> Iterator[bytes]:
     """The next `size` bytes of `file`."""
     while size > 0:
-        block = file.read(min(size, _BLOCK_BYTES))
+        block = file.read(min(size, BLOCK_BYTES))
         if not block:
             raise ImageError("truncated: the file ends early")
         size -= len(block)

@@ -3,6 +3,7 @@
 import gzip
 import io
 import tarfile
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -10,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.scan.sources.packing import npz, tarred, zipped
+from tests.scan.datasets.sources.packing import npz, tarred, zipped
 from tests.scan.toy import CLEAN, POISONED
-from vbd_scan.datasets.sources import Skipped, Source, archives, walk
+from vbd_scan.datasets.sources import Skipped, Source, unpack, walk
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 
@@ -137,14 +138,29 @@ def test_archives_nest_up_to_the_limit(read):
     [
         ("a.zip", lambda zeros: zipped({"1.png": zeros})),
         ("a.zip", lambda zeros: zipped({"b.tar": tarred({"notes": zeros})})),
+        ("a.zip", lambda zeros: zipped({"1.png": zeros}, zipfile.ZIP_BZIP2)),
+        ("a.zip", lambda zeros: zipped({"1.png": zeros}, zipfile.ZIP_LZMA)),
         ("a.tgz", lambda zeros: tarred({"notes": zeros}, "gz")),
         ("1.png.gz", gzip.compress),
         ("a.npz", lambda zeros: npz(x=np.frombuffer(zeros, np.uint8).reshape(-1, 100, 100))),
     ],
 )
 def test_a_bomb_is_stopped(read, monkeypatch, name, pack):
-    monkeypatch.setattr(archives, "FREE_EXPANSION_BYTES", 0)
+    monkeypatch.setattr(unpack, "FREE_EXPANSION_BYTES", 0)
     assert "expands past the limit" in read(name, pack(bytes(4_000_000)))[name]
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_zip_member_that_understates_its_size_is_never_expanded_whole(read, method):
+    data = bytearray(zipped({"1.png": bytes(24_000_000)}, method))
+    size = data.index(b"PK\1\2") + 24
+    data[size : size + 4] = (100).to_bytes(4, "little")
+    tracemalloc.start()
+    found = read("a.zip", bytes(data))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "size or checksum is wrong" in found["a.zip!/1.png"]
+    assert peak < 12_000_000  # LZMA's dictionary takes 8 MB
 
 
 def test_an_archive_that_is_not_read_is_an_error_not_a_skip(read):

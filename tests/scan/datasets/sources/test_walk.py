@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from tests.scan.toy import CLEAN, write
 from vbd_scan.datasets.layouts import labelled
-from vbd_scan.datasets.sources import Skipped, Source, Unreadable, folders, listed_paths, walk
+from vbd_scan.datasets.sources import Skipped, Source, Unreadable, listed_paths, walk, walker
 from vbd_scan.datasets.sources.entries import safe_relative
+from vbd_scan.datasets.sources.readers import folders
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging import headers
 
@@ -114,7 +115,7 @@ def test_a_file_that_changes_after_it_was_listed_is_an_error(tmp_path):
 
 
 def test_folders_past_the_depth_limit_are_an_error(tmp_path):
-    write(tmp_path, {"d/" * (folders.MAX_DEPTH + 2) + "a.png": CLEAN})
+    write(tmp_path, {"d/" * (walker.MAX_DEPTH + 2) + "a.png": CLEAN})
     (entry,) = walk(["d"])
     assert "nested past the limit" in entry.reason
 

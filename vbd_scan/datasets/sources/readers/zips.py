@@ -1,7 +1,8 @@
 """Zip files, a member at a time.
 
-`zipfile` reads the whole directory before it gives one name, in every process that wants one
-member, and does not bound what bzip2 and LZMA expand to. This reader does neither.
+This is not `zipfile`, for two reasons. Memory stays flat: `zipfile` holds the whole directory, in
+every process that wants one member. And bzip2 and LZMA are bounded: `zipfile` expands each read of
+them whole, so a few kilobytes can take gigabytes.
 """
 
 import bz2
@@ -12,6 +13,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
+from vbd_scan.datasets.sources.entries import BLOCK_BYTES, Packed
+from vbd_scan.datasets.sources.readers import Container, Member, metered
 from vbd_scan.errors import ImageError
 
 _END = struct.Struct("<4s6xHII2x")
@@ -23,7 +26,6 @@ _MAX_COMMENT_BYTES = 0xFFFF
 _IN_ZIP64_FIELD = 0xFFFFFFFF
 _ENCRYPTED = 1
 _STORED, _DEFLATE, _BZIP2, _LZMA = 0, 8, 12, 14
-_BLOCK_BYTES = 1 << 20
 _MAX_LZMA_DICTIONARY = 64 << 20  # the strongest preset's; the header can ask for 4 GB
 
 
@@ -62,14 +64,14 @@ class ZipMember(NamedTuple):
         codec, at = self._codec(file), file.tell()
         while at < end:
             file.seek(at)  # the directory is read through the same file
-            data = file.read(min(end - at, _BLOCK_BYTES))
+            data = file.read(min(end - at, BLOCK_BYTES))
             if not data:
                 return
             at += len(data)
             if codec is None:
                 yield data
                 continue
-            while not codec.eof and (block := codec.decompress(data, _BLOCK_BYTES)):
+            while not codec.eof and (block := codec.decompress(data, BLOCK_BYTES)):
                 yield block
                 data = getattr(codec, "unconsumed_tail", b"")
 
@@ -88,8 +90,8 @@ class ZipMember(NamedTuple):
         raise ImageError(f"zip compression method {self.method} is not read; unpack the archive")
 
 
-def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
-    """The name and place of each file in a zip. Raises `ImageError` where it is damaged."""
+def read(container: Container) -> Iterator[Member]:
+    file, on_disk = container.file, container.on_disk
     try:
         at, end, shift, count = _directory(file)
         while at < end:
@@ -105,7 +107,9 @@ def zip_members(file: BinaryIO) -> Iterator[tuple[str, ZipMember]]:
                 size, packed, offset = _widened(extra, [size, packed, offset])
             if size or not name.endswith((b"/", b"\\")):
                 member = ZipMember(offset + shift, packed, size, method, flags, crc)
-                yield _text(name).replace("\\", "/"), member
+                place = Packed(on_disk, member) if on_disk else None
+                blocks = metered(member.blocks(file), container.spend)
+                yield Member(_text(name).replace("\\", "/"), place, size, blocks)
     except struct.error:
         raise ImageError("damaged zip: its directory is cut short") from None
     if at > end or count > 0:  # old writers let the count wrap round, so it may be too low

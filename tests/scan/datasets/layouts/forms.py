@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from tests.scan import toy
-from tests.scan.sources.packing import npz, tarred, zipped
+from tests.scan.datasets.sources.packing import npz, tarred, zipped
 from vbd_scan.imaging.decode import decode
 
 LABELS = dict(enumerate(toy.CLASSES * 8))

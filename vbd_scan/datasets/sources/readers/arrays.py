@@ -10,6 +10,7 @@ from typing import IO
 
 import numpy as np
 
+from vbd_scan.datasets.sources.readers import Container, Row
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import peak_of, to_rgb
 from vbd_scan.imaging.headers import check_length, check_size
@@ -111,6 +112,16 @@ class Stack:
             return peak_of(float(low), float(high))
         except ImageError as error:
             raise ImageError(f"array '{self.images.key}': {error}") from None
+
+
+def read(container: Container) -> Iterator[Row]:
+    with zipfile.ZipFile(container.file) as npz:
+        for stack in stacks(stored_arrays(npz)):
+            container.spend(npz.getinfo(stack.images.key + ".npy").file_size)
+            labels = stack.label_names()
+            for row, data in enumerate(stack.encoded()):
+                label = (labels[row],) if labels and labels[row] else ()
+                yield Row(f"{stack.images.key}/{row}", data, label)
 
 
 def label_text(value: object) -> str:

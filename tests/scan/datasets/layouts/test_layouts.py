@@ -5,9 +5,18 @@ import os
 import numpy as np
 import pytest
 
-from tests.scan.layouts import forms
-from tests.scan.layouts.forms import CSV, FLAT, FOLDERS, LABELS, files, inside, number_of, table
-from tests.scan.sources.packing import npz, zipped
+from tests.scan.datasets.layouts import forms
+from tests.scan.datasets.layouts.forms import (
+    CSV,
+    FLAT,
+    FOLDERS,
+    LABELS,
+    files,
+    inside,
+    number_of,
+    table,
+)
+from tests.scan.datasets.sources.packing import npz, zipped
 from tests.scan.toy import CLASSES, write
 from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise, stream
 from vbd_scan.datasets.sources import Source, Unreadable

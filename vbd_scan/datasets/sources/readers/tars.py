@@ -1,37 +1,61 @@
-"""Tar files, plain or compressed, read once from front to back."""
+"""Tar files, read from front to back."""
 
-import bz2
-import gzip
 import io
-import lzma
+import itertools
+import posixpath
 import tarfile
-import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, cast
 
+from vbd_scan.datasets.sources.entries import Slice, blocks_of
+from vbd_scan.datasets.sources.readers import Container, Fault, Item, Member, Special, metered
 from vbd_scan.errors import ImageError
+from vbd_scan.imaging.headers import check_length
 
-STREAM_ERRORS = (tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, OSError, RecursionError)
+SUFFIXES: tuple[str, ...] = (".tar", ".tgz", ".tbz", ".tbz2", ".txz")
+SUFFIXES += tuple(f".tar.{codec}" for codec in ("gz", "bz2", "xz", "lzma", "lzo", "br"))
+MAX_LINKS = 100_000  # each is remembered until a second pass finds its target
 _MAX_READ_BYTES = 4 << 20  # `tarfile` reads a long name or a PAX header whole, whatever its size
-_CODECS: dict[bytes, Callable[[BinaryIO], Any]] = {
-    b"\x1f\x8b\x08": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7z": lzma.open,
-}
 
 
 def is_tar(head: bytes) -> bool:
     return head[257:262] == b"ustar"
 
 
-def is_compressed(head: bytes) -> bool:
-    return head.startswith((b"\x1f\x8b\x08", b"\xfd7zXZ\0")) or (
-        head.startswith(b"BZh") and head[4:10] == b"1AY&SY"
-    )
+def read(container: Container) -> Iterator[Item]:
+    links: dict[str, str] = {}
+    for member, stream in _members(container):
+        if member.islnk() or member.issym():
+            if len(links) >= MAX_LINKS:
+                raise ImageError(f"archive is past the limit of {MAX_LINKS:,} links")
+            base = posixpath.dirname(member.name) if member.issym() else ""
+            target = posixpath.normpath(posixpath.join(base, member.linkname))
+            links[posixpath.normpath(member.name)] = target
+        elif member.issparse():
+            yield Fault(member.name, "not a regular file; unpack the archive first")
+        elif member.isreg():
+            on_disk = container.on_disk
+            place = Slice(on_disk, member.offset_data, member.size) if on_disk else None
+            yield Member(member.name, place, member.size, blocks_of(stream, member.size))
+        elif not member.isdir():
+            yield Special(member.name)
+    if links:
+        yield from _linked(container, links)
 
 
-def decompressed(file: BinaryIO, head: bytes) -> BinaryIO:
-    return cast(BinaryIO, _CODECS[head[:3]](file))
+def _linked(container: Container, links: dict[str, str]) -> Iterator[Item]:
+    """Links to other members, under their own names: each may have its own label."""
+    names: dict[str, list[str]] = {}
+    for name, target in links.items():
+        names.setdefault(links.get(target, target), []).append(name)
+    container.file.seek(0)
+    for member, stream in _members(container):
+        if member.isreg() and (linked := names.pop(posixpath.normpath(member.name), None)):
+            check_length(member.size)
+            data = b"".join(blocks_of(stream, member.size))
+            for name in linked:
+                yield Member(name, None, len(data), metered([data], container.spend))
+    yield from map(Special, itertools.chain(*names.values()))
 
 
 class _Metered(io.RawIOBase):
@@ -62,11 +86,9 @@ class _Metered(io.RawIOBase):
         return True
 
 
-def tar_members(
-    file: BinaryIO, spend: Callable[[int], None]
-) -> Iterator[tuple[tarfile.TarInfo, BinaryIO]]:
-    """Each member, and the stream placed at its bytes. `spend` hears of every byte passed."""
-    stream = cast(BinaryIO, _Metered(file, spend))
+def _members(container: Container) -> Iterator[tuple[tarfile.TarInfo, BinaryIO]]:
+    """Each member, and the stream placed at its bytes."""
+    stream = cast(BinaryIO, _Metered(container.file, container.spend))
     closed = False
 
     class Header(tarfile.TarInfo):

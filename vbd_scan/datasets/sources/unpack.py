@@ -1,0 +1,239 @@
+"""The entries of a file of any kind, within limits on nesting and expansion."""
+
+import io
+import itertools
+import lzma
+import os
+import tarfile
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import BinaryIO, cast
+
+from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.sources.entries import (
+    ARCHIVE,
+    ARRAYS,
+    INSIDE,
+    NOT_AN_IMAGE,
+    Content,
+    Entry,
+    Skipped,
+    Source,
+    Unreadable,
+    blocks_of,
+    cause,
+    open_regular,
+    safe_relative,
+)
+from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, TABLE, Kind, kind_of
+from vbd_scan.datasets.sources.readers import Container, Fault, Member, Reader, Row, compressed
+from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.imaging.headers import MAX_FILE_BYTES, SNIFF_BYTES, check_length
+
+MAX_NESTING = 3  # a zip of shards of arrays
+MAX_EXPANSION = 200  # times the size on disk; images pack 1 to 10 times, bombs 1,000 and more
+FREE_EXPANSION_BYTES = 256 << 20  # allowed to any archive, so that small flat images pass
+_MAX_SIDE_FILE_BYTES = 64 << 20  # label files in a stream are kept in memory up to this size
+_IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_FAILURES = (*_DAMAGE, EOFError, OSError, RuntimeError, UnicodeError)
+
+_Find = Callable[[str], bytes | None]  # the file of that name in one folder
+
+
+class _PastLimit(ImageError):
+    """Ends the outermost archive, not only the member at hand."""
+
+
+def file_entries(source: Source, options: LayoutOptions, spool: Spool | None) -> Iterator[Entry]:
+    """All that a file on disk is or holds. Damage ends it with an `Unreadable`."""
+    folder, name = os.path.split(source.path)
+    if kind_of(name) is IMAGE:
+        yield source
+        return
+    try:
+        with open_regular(source.path) as file:
+            kind = kind_of(name, file.read(SNIFF_BYTES))
+            if kind.read or kind.role == "archive":
+                allowance = FREE_EXPANSION_BYTES + MAX_EXPANSION * os.fstat(file.fileno()).st_size
+                unpacker = _Unpacker(options, spool, allowance)
+                yield from unpacker.entries(source, kind, file, partial(_on_disk, folder))
+            else:
+                yield source if kind is IMAGE else Skipped(source.path, NOT_AN_IMAGE, source)
+    except (ImageError, OSError) as error:
+        yield Unreadable(source.path, cause(error))
+
+
+def unread_store(entry: Entry) -> str | None:
+    """A warning, if `entry` is a skipped file of a kind in which datasets often keep images."""
+    skipped = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
+    if skipped and kind_of(os.path.basename(entry.path)).role == "store":
+        return f"{entry.path} may hold images, in a form that is not read. Save them as files."
+    return None
+
+
+@dataclass
+class _Unpacker:
+    options: LayoutOptions
+    spool: Spool | None
+    allowance: int  # bytes that the outermost archive may still expand to
+
+    def spend(self, size: int) -> None:
+        self.allowance -= size
+        if self.allowance < 0:
+            raise _PastLimit(
+                f"archive expands past the limit of {MAX_EXPANSION} times its size; "
+                "the rest of it was not read"
+            )
+
+    def entries(self, source: Source, kind: Kind, file: BinaryIO, beside: _Find) -> Iterator[Entry]:
+        if self.spool:
+            yield Skipped(source.path, ARCHIVE, source)
+        name, sibling = source.relative.rpartition("/")[2], partial(_sibling, beside)
+        container = Container(name, source.file, file, self.options, self.spend, sibling)
+        try:
+            if not kind.read:
+                raise ImageError(f"{kind.name} archives are not read; unpack it first")
+            file.seek(0)
+            listed = self._rows if kind.role == "store" else self._members
+            yield from listed(source, kind, container)
+        except _PastLimit:
+            raise
+        except ImageError as error:
+            yield Unreadable(source.path, str(error))
+        except ImportError as error:
+            advice = f"install it with: pip install 'vbd[{kind.extra}]'"
+            yield Unreadable(source.path, f"{kind.name} needs {error.name}; {advice}")
+        except _FAILURES as error:
+            what = kind.name if kind.role == "store" else "archive"
+            yield Unreadable(source.path, f"truncated or damaged {what}: {cause(error)}")
+
+    def _rows(self, store: Source, kind: Kind, container: Container) -> Iterator[Entry]:
+        rows = cast(Iterator[Row | Fault], cast(Reader, kind.read)(container))
+        first = next(rows, None)
+        if first is None or self.spool:
+            reason = ARRAYS if first else NOT_AN_IMAGE
+            yield Skipped(store.path, reason, store if store.content else None)
+        for row in itertools.chain([first] if first else [], rows):
+            source = _inside(store, row.name)
+            if isinstance(row, Fault):
+                yield Unreadable(source.path, row.reason)
+                continue
+            yield source._replace(
+                content=self._keep([row.content]) if type(row.content) is bytes else row.content,
+                label=row.labels[0] if len(row.labels) == 1 else None,
+                also=row.labels if len(row.labels) > 1 else (),
+                split=row.split,
+                store=kind.name,
+            )
+
+    def _members(self, archive: Source, kind: Kind, container: Container) -> Iterator[Entry]:
+        find = lru_cache(maxsize=8)(partial(_in_archive, kind, container))  # each takes a pass
+        for item in cast(Reader, kind.read)(container):
+            source = _inside(archive, item.name)
+            try:
+                if isinstance(item, Member):
+                    yield from self._member(source, item, find)
+                elif isinstance(item, Fault):
+                    raise ImageError(item.reason)
+                elif kind_of(item.name.rpartition("/")[2]) is IMAGE:
+                    raise ImageError("a device, or a link to a file that is not in the archive")
+                else:
+                    yield Skipped(source.path, NOT_AN_IMAGE)
+            except _PastLimit:
+                raise
+            except ImageError as error:
+                yield Unreadable(source.path, str(error))
+
+    def _member(self, source: Source, member: Member, find: _Find) -> Iterator[Entry]:
+        folder, slash, name = member.name.rpartition("/")
+        source, blocks = source._replace(content=member.place or b""), iter(member.blocks)
+        if (kind := kind_of(name)) is not IMAGE:
+            first = next(blocks, b"")
+            kind, blocks = kind_of(name, first[:SNIFF_BYTES]), itertools.chain([first], blocks)
+        if kind is IMAGE:
+            check_length(member.size)
+            self.spend(member.size if member.place else 0)
+            yield source if member.place else source._replace(content=self._keep(_bounded(blocks)))
+        elif kind.read or kind.role == "archive":
+            yield from self._nested(source, kind, blocks, lambda name: find(folder + slash + name))
+        elif member.place:
+            yield Skipped(source.path, NOT_AN_IMAGE, source)
+        elif self.spool or (
+            (kind is TABLE or name.lower().endswith(".cls")) and member.size <= _MAX_SIDE_FILE_BYTES
+        ):
+            yield Skipped(source.path, NOT_AN_IMAGE, source._replace(content=self._keep(blocks)))
+        else:
+            yield Skipped(source.path, NOT_AN_IMAGE)
+
+    def _nested(
+        self, archive: Source, kind: Kind, blocks: Iterator[bytes], beside: _Find
+    ) -> Iterator[Entry]:
+        if len(archive.containers) >= MAX_NESTING:
+            raise ImageError(f"archives are nested past the limit of {MAX_NESTING} deep")
+        with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as copy:
+            for block in blocks:
+                try:
+                    copy.write(block)
+                except OSError as error:
+                    raise VbdError(
+                        f"cannot unpack {archive.path} to a temporary file: {error.strerror}. "
+                        "Set TMPDIR to a folder with room."
+                    ) from None
+            file, size = cast(BinaryIO, copy), copy.tell()
+            if self.spool and not archive.content:
+                copy.seek(0)
+                archive = archive._replace(content=self._keep(blocks_of(file, size)))
+            yield from self.entries(archive, kind, file, beside)
+
+    def _keep(self, blocks: Iterable[bytes]) -> Content:
+        return self.spool.keep(blocks) if self.spool else b"".join(blocks)
+
+
+def _inside(archive: Source, name: str) -> Source:
+    path, relative = name.removeprefix("./"), safe_relative(name)
+    around = (*archive.containers, archive.relative)
+    return Source(archive.path + INSIDE + path, around[-1] + INSIDE + relative, b"", None, around)
+
+
+def _sibling(find: _Find, name: str) -> bytes | None:
+    for suffix in ("", *compressed.SUFFIXES):
+        if (data := find(name + suffix)) is not None:
+            if compressed.is_compressed(data):
+                data = compressed.decompressed(io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+            check_length(len(data))
+            return data
+    return None
+
+
+def _on_disk(folder: str, name: str) -> bytes | None:
+    path = os.path.join(folder, name)
+    return Source(path, name, path).read() if os.path.isfile(path) else None
+
+
+def _in_archive(kind: Kind, archive: Container, name: str) -> bytes | None:
+    """A member, by a pass of its own. What lies alone in a compressed file has its siblings."""
+    at = archive.file.tell()
+    archive.file.seek(0)
+    try:
+        with suppress(*_FAILURES):  # the main pass will meet it too
+            for item in cast(Reader, kind.read)(archive):
+                if isinstance(item, Member) and item.name == name:
+                    return b"".join(_bounded(item.blocks))
+    finally:
+        archive.file.seek(at)
+    return archive.sibling(name) if kind is COMPRESSED and "/" not in name else None
+
+
+def _bounded(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    size = 0
+    for block in blocks:
+        size += len(block)
+        check_length(size)
+        yield block
