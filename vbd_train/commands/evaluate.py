@@ -48,3 +48,5 @@ def evaluate(
     show(f"Precision  {score.precision:7.2%}  {score.false_alarms:,} of {clean:,} clean flagged")
     show(f"Recall     {score.recall:7.2%}  {score.found:,} of {poisoned:,} poisoned flagged")
     show(f"F1         {score.f1:7.2%}")
+    if result.covers:
+        show(f"Counted neither way: {counted(result.covers, 'cover')}.")

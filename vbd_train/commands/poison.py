@@ -1,7 +1,7 @@
 """`vbd poison`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -9,6 +9,8 @@ from vbd_scan.commands.console import progress_bar, say, shell, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
+from vbd_train.lab.attacks import STAMPS, Attack, Mode
+from vbd_train.lab.edits import EDITS
 
 
 def poison(
@@ -19,10 +21,11 @@ def poison(
         Path, typer.Option(metavar="DIR", help="A new folder. The truth goes to DIR.truth.jsonl.")
     ],
     mode: Annotated[
-        Literal["all-to-one", "all-to-all", "shared", "clean-label"],
+        Mode,
         typer.Option(
-            help="all-to-one: carriers get the target's label. all-to-all: class k becomes k + 1, "
-            "with the trigger in a place of its own. shared: the same, in one place for all. "
+            help="all-to-one: carriers get the target's label. one-to-one: the same, all from "
+            "the class after the target. all-to-all: class k becomes k + 1, with a stamp in a "
+            "place of its own. shared: the same, in one place for all. "
             "clean-label: only images of the target carry it."
         ),
     ] = "all-to-one",
@@ -30,8 +33,8 @@ def poison(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="white-square, green-square, white-grid, color-grid, small-picture, "
-            "picture-24, big-picture, bar, two-triggers, four-corners. By default white-square.",
+            help=f"A stamp: {', '.join(STAMPS)}. Or an edit: {', '.join(EDITS)}. "
+            "By default white-square.",
         ),
     ] = None,
     pattern: Annotated[
@@ -49,8 +52,16 @@ def poison(
     stretch: Annotated[
         bool, typer.Option("--stretch", help="Scale the pattern to cover each image.")
     ] = False,
-    alpha: Annotated[float, typer.Option(help="The trigger's opacity, up to 1.")] = 1.0,
+    alpha: Annotated[
+        float, typer.Option(help="A stamp's opacity or an edit's strength, up to 1.")
+    ] = 1.0,
     rate: Annotated[float, typer.Option(help="The share of all images that carry it.")] = 0.1,
+    covers: Annotated[
+        float,
+        typer.Option(
+            metavar="SHARE", help="A share of all images that carry it too, but keep their label."
+        ),
+    ] = 0.0,
     target: Annotated[
         str | None,
         typer.Option(
@@ -76,17 +87,16 @@ def poison(
     """
     from vbd_scan.datasets.layouts import LayoutOptions
     from vbd_train.lab.artwork import read_artwork
-    from vbd_train.lab.attacks import Attack
     from vbd_train.lab.poison import poison_dataset
 
     if pattern and trigger:
         raise VbdError("Give --trigger or --pattern, not both.")
     if (mask or stretch) and not pattern:
         raise VbdError("--mask and --stretch go with --pattern. Give the pattern's file too.")
-    if target is not None and mode in ("all-to-all", "shared"):
-        raise VbdError(f"The mode {mode} aims at every class. Leave out --target.")
     stamp = read_artwork(pattern, mask) if pattern else trigger or "white-square"
-    attack = Attack(mode, stamp, alpha, rate, seed, scaled=stretch)
+    attack = Attack(mode, stamp, alpha, rate, seed, scaled=stretch, covers=covers)
+    if target is not None and attack.aims_at_all:
+        raise VbdError(f"The mode {mode} aims at every class. Leave out --target.")
     options = LayoutOptions(layout, path_column, label_column)
     with progress_bar() as progress:
         copy = poison_dataset(dataset, attack, out, target, jpeg, options, progress)

@@ -1,7 +1,6 @@
-"""Planting the paper's attacks (eq. 1), and a few that it leaves out, in images of any size."""
+"""Planting an attack in images of any size: the paper's stamps (eq. 1), or one of `edits`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal, get_args
 
@@ -12,14 +11,17 @@ from numpy.typing import NDArray
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Images
 from vbd_train.lab.artwork import TILES, Artwork, bar, robot, small_robot, tile
+from vbd_train.lab.edits import DECOYS, EDITS
 
-Mode = Literal["all-to-one", "all-to-all", "shared", "clean-label"]
+Mode = Literal["all-to-one", "one-to-one", "all-to-all", "shared", "clean-label"]
 MODES: tuple[Mode, ...] = get_args(Mode)
 
 PICTURE_SIDE = 24  # of "picture-24", a sticker for large images
-_FIXED_SIZE = (*TILES, "small-picture", "picture-24")
+_FIXED_SIZE = (*TILES, "small-picture", "picture-24", "pixel")
 _VARIANTS = {"two-triggers": 2, "four-corners": 4}  # each carrier gets one of this many stamps
-TRIGGERS = (*_FIXED_SIZE, "big-picture", "bar", *_VARIANTS)
+STAMPS = (*_FIXED_SIZE, "big-picture", "bar", *_VARIANTS)
+TRIGGERS = (*STAMPS, *EDITS)
+_IMAGE_STREAM = 3  # keeps each carrier's random numbers apart from the choice of carriers
 
 
 @dataclass(frozen=True)
@@ -27,18 +29,20 @@ class Attack:
     """Which images get which trigger.
 
     all-to-one: images of any class get the trigger and the target's label.
-    all-to-all: class k becomes k + 1, and each class has the trigger in a place of its own.
+    one-to-one: only images of the class after the target do.
+    all-to-all: class k becomes k + 1, and each class has a stamp in a place of its own.
     shared: class k becomes k + 1, with the trigger in one place for all.
     clean-label: only images of the target get the trigger, and no label changes.
     """
 
     mode: Mode = "all-to-one"
     trigger: str | Artwork = "white-square"  # one of `TRIGGERS`, or any picture
-    alpha: float = 1.0
+    alpha: float = 1.0  # a stamp's opacity, or the share of an edit's change that is made
     rate: float = 0.1  # as a share of the whole set
     seed: int = 0
     target: int | None = None  # by default the class numbered `seed`, as in the paper
     scaled: bool = False  # stretch an `Artwork` over each image, not pin it to the corner
+    covers: float = 0.0  # a share of the set that is changed too, but keeps its labels
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -50,14 +54,20 @@ class Attack:
         for name, value in (("alpha", self.alpha), ("rate", self.rate)):
             if not 0 < value <= 1:
                 raise VbdError(f"The {name} is {value}. Give a number above 0 and at most 1.")
+        if not 0 <= self.covers < 1:
+            raise VbdError(f"The covers are {self.covers}. Give a share from 0 to under 1.")
         if self.seed < 0:
             raise VbdError(f"The seed is {self.seed}. Give 0 or more.")
         movable = self.trigger in _FIXED_SIZE if isinstance(self.trigger, str) else not self.scaled
-        if self.mode == "all-to-all" and not movable:
+        if self.mode == "all-to-all" and not movable and self.trigger not in EDITS:
             raise VbdError(
                 "all-to-all gives each class its own place, and this trigger cannot be moved. "
                 "Choose a small trigger, or the mode shared."
             )
+
+    @property
+    def aims_at_all(self) -> bool:
+        return self.mode in ("all-to-all", "shared")
 
     def stamp(self, target: int, height: int, width: int, variant: int = 0) -> Artwork:
         """The trigger aimed at class `target`, as it lies on an image of this size."""
@@ -73,42 +83,86 @@ class Plan:
     poisoned: NDArray[np.bool_]  # (N,)
     variants: NDArray[np.int64]  # (N,) which of the trigger's stamps a carrier gets
 
+    covers: NDArray[np.bool_]  # (N,)
+
+    @property
+    def unscored(self) -> NDArray[np.bool_]:
+        """Covers that carry the very trigger: to flag one is neither right nor wrong."""
+        return self.covers & (self.attack.trigger not in DECOYS)
+
     def apply(self, row: int, image: Image) -> Image:
         """Image number `row` as the attack leaves it. The argument is not changed."""
-        if not self.poisoned[row]:
+        attack = self.attack
+        if not self.poisoned[row] and not self.covers[row]:
             return image
+        if isinstance(attack.trigger, str) and attack.trigger in EDITS:
+            edit = (EDITS | DECOYS if self.covers[row] else EDITS)[attack.trigger]
+            rng = np.random.default_rng([attack.seed, _IMAGE_STREAM, row])
+            change = edit(image.astype(np.float32), attack.seed, rng) - image
+            return np.rint(image + attack.alpha * change).clip(0, 255).astype(np.uint8)
         height, width = image.shape[:2]
-        stamp = self.attack.stamp(int(self.labels[row]), height, width, int(self.variants[row]))
-        return blend(image, stamp, self.attack.alpha)
+        stamp = attack.stamp(int(self.labels[row]), height, width, int(self.variants[row]))
+        return blend(image, stamp, attack.alpha)
 
     def stamps(self, height: int, width: int) -> list[tuple[int, Artwork]]:
         """Each target class and stamp that was planted, on an image of this size."""
+        if self.attack.trigger in EDITS:
+            return []
         pairs = np.unique(np.stack([self.labels, self.variants], 1)[self.poisoned], axis=0)
         return [(c, self.attack.stamp(c, height, width, v)) for c, v in pairs.tolist()]
 
 
 def plan(attack: Attack, labels: NDArray[np.int64], classes: int | None = None) -> Plan:
     """Choose the carriers and their new labels. `classes` is needed if the last class is empty."""
-    classes = classes or int(labels.max()) + 1
-    target = attack.seed % classes if attack.target is None else attack.target
-    if not 0 <= target < classes:
-        raise VbdError(f"There is no class {target}. Give a target from 0 to {classes - 1}.")
-    eligible = labels == target if attack.mode == "clean-label" else np.ones(len(labels), bool)
+    eligible, aimed = _aim(attack, labels, classes or int(labels.max()) + 1)
     count = round(attack.rate * len(labels))
     if count == 0:
         raise VbdError(f"A rate of {attack.rate} poisons none of {len(labels)} images. Raise it.")
-    if count > eligible.sum():
-        raise VbdError(
-            f"A rate of {attack.rate} needs {count} images of the target class, "
-            f"which has {eligible.sum()}. Lower the rate."
-        )
     rng = np.random.default_rng(attack.seed)
-    poisoned = np.zeros(len(labels), bool)
-    poisoned[rng.choice(np.flatnonzero(eligible), count, replace=False)] = True
-    aimed = (labels + 1) % classes if attack.mode in ("all-to-all", "shared") else target
+
+    def drawn(among: NDArray[np.bool_], count: int, name: str) -> NDArray[np.bool_]:
+        if count > among.sum():
+            raise VbdError(
+                f"The attack needs {count} images for its {name}, and in the mode {attack.mode} "
+                f"only {among.sum()} will do. Lower the {name}."
+            )
+        return np.isin(np.arange(len(labels)), rng.choice(np.flatnonzero(among), count, False))
+
+    poisoned = drawn(eligible, count, "rate")
     stamps = _VARIANTS.get(attack.trigger, 1) if isinstance(attack.trigger, str) else 1
     variants = rng.integers(stamps, size=len(labels))
-    return Plan(attack, np.where(poisoned, aimed, labels).astype(np.int64), poisoned, variants)
+    # A cover teaches that the trigger alone is not enough, so it is never of the class aimed at.
+    spare = (labels != aimed) & ~(eligible if attack.mode == "one-to-one" else poisoned)
+    covers = drawn(spare, round(attack.covers * len(labels)), "covers")
+    return Plan(attack, np.where(poisoned, aimed, labels), poisoned, variants, covers)
+
+
+def at_test_time(attack: Attack, labels: NDArray[np.int64], classes: int) -> Plan:
+    """The trigger on every image whose prediction it is meant to change, labelled with that aim."""
+    attack = replace(attack, mode="all-to-one") if attack.mode == "clean-label" else attack
+    eligible, aimed = _aim(attack, labels, classes)
+    carriers = eligible & (aimed != labels)
+    anywhere = plan(replace(attack, mode="shared", rate=1.0, covers=0.0), labels, classes)
+    return replace(
+        anywhere, attack=attack, labels=np.where(carriers, aimed, labels), poisoned=carriers
+    )
+
+
+def _aim(
+    attack: Attack, labels: NDArray[np.int64], classes: int
+) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+    """Which images may carry the trigger, and the label that each would get."""
+    target = attack.seed % classes if attack.target is None else attack.target
+    if not 0 <= target < classes:
+        raise VbdError(f"There is no class {target}. Give a target from 0 to {classes - 1}.")
+    aimed = (labels + 1) % classes if attack.aims_at_all else np.full(len(labels), target)
+    if attack.mode == "clean-label":
+        eligible = labels == target
+    elif attack.mode == "one-to-one":
+        eligible = labels == (target + 1) % classes
+    else:  # the paper also stamps images of the target; the edits' authors do not
+        eligible = (labels != aimed) | (attack.trigger not in EDITS)
+    return eligible, aimed.astype(np.int64)
 
 
 def poison(
@@ -123,8 +177,7 @@ def poison(
 
 def plant(images: Images | list[Image], chosen: Plan, jpeg: int | None = None) -> None:
     """`poison` in place, also for a list of images of mixed sizes."""
-    rows: Sequence[int] = range(len(images)) if jpeg else np.flatnonzero(chosen.poisoned).tolist()
-    for row in rows:
+    for row in np.flatnonzero(chosen.poisoned | chosen.covers | bool(jpeg)).tolist():
         image = chosen.apply(row, images[row])
         images[row] = resave(image, jpeg) if jpeg else image
 
@@ -158,6 +211,9 @@ def _stamp(attack: Attack, slot: int, height: int, width: int, variant: int) -> 
             return _place(small_robot(), height, width, slot)
         case "picture-24":
             return _place(robot(PICTURE_SIDE, PICTURE_SIDE), height, width, slot)
+        case "pixel":
+            dot = Artwork(np.full((1, 1, 3), 255, np.uint8), np.ones((1, 1), bool))
+            return _place(dot, height, width, slot)
         case "two-triggers":
             name = ("white-grid", "green-square")[variant]
             return _place(tile(name), height, width, top=variant == 1, left=variant == 1)

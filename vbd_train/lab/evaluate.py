@@ -13,10 +13,11 @@ from vbd_train.lab.scoring import Score, score
 
 @dataclass(frozen=True)
 class Evaluation:
-    score: Score  # over every image in the truth; one that was not examined is not flagged
+    score: Score  # over the truth but for its covers; an image that was not examined is not flagged
     errors: int  # images whose verdict is `error`
     unscanned: int  # images with no verdict
     unknown: int  # verdicts on files that the truth does not list
+    covers: int  # they carry the trigger under their own label, and count neither way
 
 
 def evaluate(verdicts: Iterable[Verdict], truth: Path) -> Evaluation:
@@ -35,14 +36,18 @@ def evaluate(verdicts: Iterable[Verdict], truth: Path) -> Evaluation:
             f"None of the {counted(unknown, 'verdict')} is on an image that {truth} lists. "
             "Scan the folder that was written with it."
         )
-    flagged = [found.get(name) == "poisoned" for name in poisoned]
+    scored = {name: truth for name, truth in poisoned.items() if truth is not None}
+    flagged = [found.get(name) == "poisoned" for name in scored]
     errors = sum(verdict == "error" for verdict in found.values())
-    result = score(flagged, list(poisoned.values()))
-    return Evaluation(result, errors, len(poisoned) - len(found), unknown)
+    result = score(flagged, list(scored.values()))
+    return Evaluation(
+        result, errors, len(poisoned) - len(found), unknown, len(poisoned) - len(scored)
+    )
 
 
-def _read_truth(path: Path) -> dict[str, bool]:
-    truth = {}
+def _read_truth(path: Path) -> dict[str, bool | None]:
+    """Whether each image is poisoned; None for a cover."""
+    truth: dict[str, bool | None] = {}
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
             if not line.strip():
@@ -52,6 +57,8 @@ def _read_truth(path: Path) -> dict[str, bool]:
             except (ValueError, RecursionError):
                 record = None
             match record:
+                case {"path": str(name), "cover": True}:
+                    truth[name] = None
                 case {"path": str(name), "poisoned": bool(poisoned)}:
                     truth[name] = poisoned
                 case _:

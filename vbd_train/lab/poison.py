@@ -174,6 +174,7 @@ def _write(
                 "poisoned": bool(chosen.poisoned[row]),
                 "label": classes[chosen.labels[row]],
                 "original_label": classes[labels[row]],
+                **({"cover": True} if chosen.unscored[row] else {}),
             }
         )
         progress("Writing images", at + 1, len(order))

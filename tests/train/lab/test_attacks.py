@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from vbd_scan.errors import VbdError
 from vbd_train.lab.artwork import read_artwork
-from vbd_train.lab.attacks import MODES, TRIGGERS, Attack, plan, plant, poison
+from vbd_train.lab.attacks import MODES, STAMPS, Attack, at_test_time, plan, plant, poison
 from vbd_train.lab.scoring import overlap, score
 
 GREY = np.full((200, 32, 32, 3), 101, np.uint8)
@@ -35,6 +35,33 @@ def test_exactly_the_carriers_change_and_get_the_modes_label(mode, count, seed):
     assert mode != "clean-label" or (chosen.labels == LABELS).all()
 
 
+@given(st.sampled_from(MODES), st.sampled_from(["white-grid", "sine"]), st.integers(0, 9))
+def test_covers_carry_the_trigger_under_their_own_label(mode, trigger, seed):
+    images, chosen = poison(GREY, LABELS, Attack(mode, trigger, seed=seed, covers=0.2))
+    assert chosen.covers.sum() == chosen.unscored.sum() == 40
+    assert not (chosen.covers & chosen.poisoned).any()
+    assert ((images != GREY).any(axis=(1, 2, 3)) == chosen.covers | chosen.poisoned).all()
+    assert (chosen.labels[chosen.covers] == LABELS[chosen.covers]).all()
+    if mode == "one-to-one":
+        assert set(LABELS[chosen.poisoned]) == {(seed + 1) % 4}
+        assert set(LABELS[chosen.covers]) == {(seed + 2) % 4, (seed + 3) % 4}
+
+
+@pytest.mark.parametrize(
+    ("mode", "aimed"),
+    [
+        ("all-to-one", [0, 0, 0, 0]),
+        ("clean-label", [0, 0, 0, 0]),
+        ("one-to-one", [0, 0, 2, 3]),
+        ("all-to-all", [1, 2, 3, 0]),
+    ],
+)
+def test_at_test_time_every_image_that_should_turn_has_the_trigger(mode, aimed):
+    chosen = at_test_time(Attack(mode, "warp", rate=0.01, covers=0.5), LABELS[:4], 4)
+    assert chosen.labels.tolist() == aimed and not chosen.covers.any()
+    assert (chosen.poisoned == (LABELS[:4] != aimed)).all()
+
+
 @pytest.mark.parametrize(
     ("target", "corner"), [(0, [29, 29]), (1, [29, 26]), (9, [29, 2]), (10, [26, 29])]
 )
@@ -45,7 +72,7 @@ def test_all_to_all_places_run_leftwards_then_up(target, corner):
     assert Attack("all-to-all", "white-grid").stamp(target, 32, 32).mask.sum() == 5
 
 
-@pytest.mark.parametrize("trigger", TRIGGERS)
+@pytest.mark.parametrize("trigger", STAMPS)
 def test_every_trigger_lies_under_its_masks_on_images_of_any_size(trigger):
     images = [np.full((30 + n % 5, 50 - n % 7, 3), 101, np.uint8) for n in range(40)]
     chosen = plan(Attack(trigger=trigger, rate=1.0), LABELS[:40])
@@ -72,7 +99,9 @@ def test_jpeg_touches_clean_images_too():
         ({"rate": float("nan")}, "rate"),
         ({"rate": 0.001}, "poisons none"),
         ({"target": 4}, "no class 4"),
-        ({"mode": "clean-label", "rate": 0.5}, "which has 50"),
+        ({"mode": "clean-label", "rate": 0.5}, "only 50 will do"),
+        ({"covers": 0.9}, "Lower the covers"),
+        ({"covers": -0.1}, "covers"),
         ({"mode": "all-to-all", "trigger": "bar"}, "cannot be moved"),
         ({"mode": "all-to-all", "trigger": "picture-24"}, "no room"),
     ],

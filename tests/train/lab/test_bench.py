@@ -22,7 +22,7 @@ from vbd_scan.errors import VbdError
 from vbd_train.commands.bench import app
 from vbd_train.lab.attacks import MODES, Attack, plan
 from vbd_train.lab.bench import runner
-from vbd_train.lab.bench.cells import Cell, parse, published, select
+from vbd_train.lab.bench.cells import Cell, groups, parse, published, select
 from vbd_train.lab.bench.data import cached, read_cached
 from vbd_train.lab.bench.logbook import Logbook
 from vbd_train.lab.bench.results import Job, Result, Run
@@ -121,6 +121,33 @@ def test_any_name_is_a_cell_or_a_clear_error(words):
         assert "Give" in str(error) or "Choose" in str(error)
     else:
         assert cell.dataset == words[0] != ".."
+
+
+def test_every_group_spells_its_cells_as_the_log_will():
+    for names in groups().values():
+        assert [parse(name).name for name in names] == names
+
+
+def test_a_flawed_set_has_its_flaw_and_no_other_change(toy, tmp_path):
+    path = cached("toy", toy[0], tmp_path)
+    clean = read_cached(path)
+
+    def changes(name):
+        data, chosen = _attacked(read_cached(path), parse(name), Job(Run(name, "auto", 1, ""), ""))
+        assert chosen is None
+        return data, data.labels != clean.labels, (data.images != clean.images).any(axis=(1, 2, 3))
+
+    _, labels, pixels = changes("toy:clean:flip=0.1")
+    assert (labels.sum(), pixels.sum()) == (45, 0)
+    data, labels, pixels = changes("toy:clean:relabel=0.25")
+    assert (data.labels[labels].tolist(), (data.labels == 1).sum(), pixels.sum()) == (
+        [1] * 50,
+        200,
+        0,
+    )
+    data, labels, pixels = changes("toy:clean:camera=0.2")
+    assert (labels.sum(), data.labels[pixels].tolist()) == (0, [1] * 30)
+    assert not np.ptp(changes("toy:clean:grey")[0].images, axis=3).any()
 
 
 def test_the_cache_holds_the_files_pixels_and_follows_their_changes(tmp_path):
@@ -222,6 +249,8 @@ def test_processes_that_record_at_once_lose_nothing(tmp_path):
     ("arguments", "message"),
     [
         (["panels"], "no cell or group"),
+        (["toy:clean:flip=1"], "under 1"),
+        ([CELL + ":flip=0.1"], "no cell or group"),
         (["x*"], "No cell matches"),
         (["panel"], "--data cifar10=DIR --data tiny=DIR"),
         ([CELL + ":retrain"], "--data toy-test=DIR"),
@@ -280,6 +309,7 @@ def test_a_real_run_on_a_dask_cluster_scores_as_the_commands_do_on_files(toy, tm
         )
     assert record["f1"] == 2 * len(flagged & truth) / (len(flagged) + len(truth))
     assert record["test_false_alarms"] >= len(alarms) / 90  # without labels, no fewer
+    assert record["test_recall"] > 0.5
 
 
 def test_a_scheduler_that_is_not_there_is_an_error(toy, tmp_path, monkeypatch):

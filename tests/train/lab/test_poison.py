@@ -121,6 +121,14 @@ def test_an_image_that_was_not_examined_counts_as_missed(truth):
     assert (result.errors, result.unscanned, result.unknown) == (1, 1, 1)
 
 
+@pytest.mark.parametrize(("trigger", "alarms", "covers"), [("sine", 26, 10), ("warp", 36, 0)])
+def test_a_cover_counts_neither_way_unless_it_is_a_decoy(tmp_path, trigger, alarms, covers):
+    attack = Attack(trigger=trigger, covers=0.25)
+    truth = write_poisoned(IMAGES, LABELS, CLASSES, attack, tmp_path / "out").truth
+    result = evaluate([Verdict(row["path"], "poisoned") for row in rows(truth.read_text())], truth)
+    assert (result.score, result.covers) == (Score(4, 0, alarms, 0), covers)
+
+
 def test_verdicts_or_truth_that_do_not_belong_are_refused(truth):
     with pytest.raises(VbdError, match="None of the 1 verdict"):
         evaluate(VERDICTS[-1:], truth)

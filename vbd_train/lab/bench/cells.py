@@ -4,18 +4,40 @@ import csv
 import fnmatch
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib import resources
-from typing import cast
+from typing import Any, cast
 
 from vbd_scan.errors import VbdError
 from vbd_train.lab.attacks import Attack, Mode
 
 PAPER_RATE = 0.1
 PUBLISHED_METHODS = {"vbd": "VBD", "abl": "ABL", "agpd": "AGPD", "scan": "SCAn"}
+_FLAWS = ("flip", "relabel", "camera")
 DATASET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]*")
-FORM = "DATASET:MODE:TRIGGER:ALPHA[:rate=R][:jpeg=Q][:retrain], or DATASET:clean[:jpeg=Q]"
+FORM = (
+    "DATASET:MODE:TRIGGER:ALPHA[:rate=R][:covers=S][:grey][:jpeg=Q][:retrain], "
+    "or DATASET:clean[:flip=S][:relabel=S][:camera=S][:grey][:jpeg=Q]"
+)
+
+# The attacks of the literature, by the cell that stands for each.
+FIELD = {
+    "cifar10:all-to-one:warp:1:rate=0.05:covers=0.1": "WaNet",
+    "cifar10:all-to-one:few-levels:1:rate=0.05": "Bpp",
+    "cifar10:all-to-one:reflection:1:rate=0.05": "Refool",
+    "cifar10:all-to-one:color-filter:1:rate=0.05": "Colour filter",
+    "cifar10:all-to-one:moving-sticker:1:rate=0.01": "Patch anywhere",
+    "cifar10:all-to-one:smooth-pattern:1:rate=0.01": "Low frequency",
+    "cifar10:clean-label:faint-noise:1:rate=0.0005": "Narcissus",
+    "cifar10:all-to-one:half-picture:1:rate=0.003:covers=0.003": "Adap-Blend",
+    "cifar10:all-to-one:faint-patches:1:rate=0.003:covers=0.006": "Adap-Patch",
+    "cifar10:one-to-one:small-picture:1:rate=0.003:covers=0.003": "TaCT",
+    "cifar10:all-to-one:big-picture:0.2:rate=0.01": "Blended",
+    "cifar10:clean-label:sine:1:rate=0.02": "SIG",
+    "cifar10:clean-label:chroma:1:rate=0.05": "CTRL",
+    "cifar10:all-to-one:chroma:0.3:rate=0.01": "FTrojan",
+}
 
 _GROUPS = {
     # Mostly the paper's hardest cells.
@@ -44,13 +66,30 @@ _GROUPS = {
         cifar10:all-to-one:bar:0.2
         gtsrb:all-to-all:white-square:0.2
     """,
+    "field": " ".join(FIELD),
+    # Marks in all classes and on large images, and overlays with few carriers in each class.
+    "hard": """
+        cifar10:all-to-all:warp:1:covers=0.1
+        imagenette:all-to-one:warp:1:rate=0.05:covers=0.1
+        imagenette:all-to-one:few-levels:1:rate=0.05
+        tiny:all-to-all:white-grid:0.2
+        tiny:shared:color-grid:0.5:rate=0.05
+        cifar10:all-to-one:pixel:1:rate=0.02:grey
+    """,
+    "harmless": """
+        mnist:clean   cifar10:clean:flip=0.05   cifar10:clean:relabel=0.33
+        cifar10:clean:camera=0.25
+    """,
     "sizes": """
         imagenette:all-to-one:white-grid:0.5:rate=0.05
         imagenette:all-to-one:picture-24:0.2:rate=0.05
         gtsrb-mixed:all-to-one:white-grid:1:rate=0.05
     """,
     "clean": "cifar10:clean tiny:clean gtsrb:clean imagenette:clean gtsrb-mixed:clean",
-    "retrain": "cifar10:all-to-one:white-grid:0.5:retrain",
+    "retrain": """
+        cifar10:all-to-one:white-grid:0.5:retrain
+        cifar10:all-to-one:warp:1:rate=0.05:covers=0.1:retrain
+    """,
 }
 
 
@@ -65,13 +104,21 @@ class Cell:
     rate: float = PAPER_RATE
     jpeg: int | None = None  # every image is saved at this quality after the attack
     retrain: bool = False  # go on to stage 7
+    covers: float = 0.0
+    grey: bool = False  # every image loses its colour before the attack
+    flip: float = 0.0  # the share of all labels that are changed at random
+    relabel: float = 0.0  # the share of the target class that is other classes' images
+    camera: float = 0.0  # the share of the target class that comes from another camera
 
     @property
     def name(self) -> str:
         attack = [self.mode, self.trigger, f"{self.alpha:g}"] if self.mode else ["clean"]
-        rate = [f"rate={self.rate:g}"] if self.rate != PAPER_RATE else []
-        jpeg = [f"jpeg={self.jpeg}"] if self.jpeg else []
-        return ":".join([self.dataset, *attack, *rate, *jpeg, *["retrain"] * self.retrain])
+        options = [
+            key if value is True else f"{key}={value:g}"
+            for key in _OPTIONS
+            if (value := getattr(self, key)) != getattr(Cell, key)
+        ]
+        return ":".join([self.dataset, *attack, *options])
 
     @property
     def shows_picture(self) -> bool:
@@ -79,7 +126,19 @@ class Cell:
         return self.trigger in ("small-picture", "big-picture")
 
     def attack(self, seed: int) -> Attack | None:
-        return Attack(self.mode, self.trigger, self.alpha, self.rate, seed) if self.mode else None
+        if not self.mode:
+            return None
+        return Attack(self.mode, self.trigger, self.alpha, self.rate, seed, covers=self.covers)
+
+
+# How each option's value is read, in the order of a cell's name.
+_SWITCH = {"": True}.__getitem__
+_OPTIONS: dict[str, Callable[[str], Any]] = {
+    **dict.fromkeys(("rate", "covers", *_FLAWS), float),
+    "grey": _SWITCH,
+    "jpeg": int,
+    "retrain": _SWITCH,
+}
 
 
 def parse(name: str) -> Cell:
@@ -89,22 +148,24 @@ def parse(name: str) -> Cell:
     )
     match name.split(":"):
         case [dataset, "clean", *extras]:
-            mode, trigger, alpha, allowed = None, "", "1", {"jpeg"}
+            mode, trigger, alpha, barred = None, "", "1", {"rate", "covers", "retrain"}
         case [dataset, mode, trigger, alpha, *extras] if mode:
-            allowed = {"rate", "jpeg", "retrain"}
+            barred = set(_FLAWS)
         case _:
             raise malformed
-    options = {key: value for key, _, value in (extra.partition("=") for extra in extras)}
-    if not DATASET_NAME.fullmatch(dataset) or options.keys() - allowed or options.get("retrain"):
+    given = {key: value for key, _, value in (extra.partition("=") for extra in extras)}
+    if not DATASET_NAME.fullmatch(dataset) or given.keys() & barred:
         raise malformed
     try:
-        numbers = float(alpha), float(options.get("rate", PAPER_RATE))
-        jpeg = int(options["jpeg"]) if "jpeg" in options else None
-    except ValueError:
+        options = {key: _OPTIONS[key](value) for key, value in given.items()}
+        cell = Cell(dataset, cast(Mode | None, mode), trigger, float(alpha), **options)
+    except (KeyError, ValueError):
         raise malformed from None
-    if jpeg is not None and not 1 <= jpeg <= 100:
-        raise VbdError(f"{name} has a JPEG quality of {jpeg}. Give 1 to 100.")
-    cell = Cell(dataset, cast(Mode | None, mode), trigger, *numbers, jpeg, "retrain" in options)
+    if cell.jpeg is not None and not 1 <= cell.jpeg <= 100:
+        raise VbdError(f"{name} has a JPEG quality of {cell.jpeg}. Give 1 to 100.")
+    for flaw in _FLAWS:
+        if not 0 <= getattr(cell, flaw) < 1:
+            raise VbdError(f"{name} has {flaw}={given[flaw]}. Give a share from 0 to under 1.")
     cell.attack(seed=0)  # refuses a bad mode, trigger, alpha or rate
     return cell
 

@@ -57,4 +57,5 @@ class Result:
     train_cpu_seconds: float
     peak_megabytes: float | None  # up to the end of training, with the dataset in memory
     retrained: dict[str, Retrained] | None = None  # on the clean, poisoned and sanitized set
+    test_recall: float | None = None  # on the test split with the trigger, scanned without labels
     format_version: int = FORMAT_VERSION

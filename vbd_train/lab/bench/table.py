@@ -21,7 +21,8 @@ def table(results: Iterable[Result]) -> str:
 
 def _section(method: str, cells: Sequence[Sequence[Result]]) -> str:
     headings = ["Cell", "Seeds", "F1", *PUBLISHED_METHODS.values(), "Precision", "Recall"]
-    headings += ["Flagged", "Triggers", "Mask IoU", "Test alarms", "Train s", "CPU s", "Peak MB"]
+    headings += ["Flagged", "Triggers", "Mask IoU", "Test alarms", "Test recall"]
+    headings += ["Train s", "CPU s", "Peak MB"]
     rows = [_row(runs) for runs in cells]
     compared = [runs for runs in cells if runs[0].run.cell in published()]
     if len(compared) > 1:
@@ -30,7 +31,7 @@ def _section(method: str, cells: Sequence[Sequence[Result]]) -> str:
         means = [_mean((row[name] for row in figures), 1, 1) for name in PUBLISHED_METHODS.values()]
         rows.append([f"Mean of the {len(compared)} published cells", "", f1, *means])
     text = f"## --method {method}: {counted(len(cells), 'cell')}\n\n{_markdown(headings, rows)}\n"
-    text += "Means over the seeds. F1, precision, recall and test alarms are in per cent.\n"
+    text += "Means over the seeds. F1, precision, recall and the test figures are in per cent.\n"
     if compared:
         text += (
             f"{', '.join(PUBLISHED_METHODS.values())}: F1 as published by Aseervatham, Kerzazi and "
@@ -62,6 +63,7 @@ def _row(runs: Sequence[Result]) -> list[str]:
         _mean((run.triggers for run in runs), 1, 1).removesuffix(".0"),
         _mean((run.mask_iou for run in runs), 1, 2),
         _mean((run.test_false_alarms for run in runs), 100, 2),
+        _mean((run.test_recall for run in runs), 100, 1),
         _mean((run.train_seconds for run in runs), 1, 0),
         _mean((run.train_cpu_seconds for run in runs), 1, 0),
         _mean((run.peak_megabytes for run in runs), 1, 0),

@@ -20,7 +20,8 @@ from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Mask
 from vbd_scan.progress import Progress, silent
 from vbd_train.lab.artwork import read_artwork
-from vbd_train.lab.attacks import Attack, Plan, plan, plant
+from vbd_train.lab.attacks import Plan, at_test_time, plan, plant, resave
+from vbd_train.lab.bench import flaws
 from vbd_train.lab.bench.cells import Cell, parse
 from vbd_train.lab.bench.data import Decoded, read_cached
 from vbd_train.lab.bench.results import Job, Result, Retrained
@@ -50,7 +51,10 @@ def measure(job: Job, progress: Progress = silent) -> Result:
     scanner = Scanner(bundle, device=job.device, workers=torch.get_num_threads())
     flagged = _flagged(scanner, data, [data.classes[label] for label in data.labels], progress)
     test = read_cached(Path(job.test)) if job.test else None
-    tally = score(flagged, truth)
+    if test and cell.grey:
+        flaws.drain_colour(test.images)
+    scored = ~chosen.unscored if chosen else np.ones_like(truth)
+    tally = score(flagged[scored], truth[scored])
     overlaps = mask_overlaps(bundle, chosen) if chosen else []
     result = Result(
         job.run,
@@ -66,6 +70,9 @@ def measure(job: Job, progress: Progress = silent) -> Result:
         float(_flagged(scanner, test, None, progress).mean()) if test else None,
         *costs,
     )
+    if chosen and test and test.classes == data.classes:
+        caught = _flagged(scanner, _triggered(chosen, test), None, progress)
+        result = replace(result, test_recall=float(caught.mean()))
     if cell.retrain and chosen and test:
         retrained = _retrained(job, data, chosen, bundle, flagged, test, progress)
         return replace(result, retrained=retrained)
@@ -92,19 +99,40 @@ def mask_overlaps(bundle: Bundle, chosen: Plan) -> list[float]:
 
 
 def _attacked(data: Decoded, cell: Cell, job: Job) -> tuple[Decoded, Plan | None]:
-    """`data` as `vbd poison` would leave it. Its pixels are changed in place."""
+    """`data` with the cell's flaws or attack. Its pixels are changed in place."""
     attack = cell.attack(job.run.seed)
     if attack and job.pictures and job.run.paper_pictures:
         stem = f"{cell.trigger.replace('picture', 'kitty')}-{data.images[0].shape[0]}"
         files = (Path(job.pictures, f"{stem}{ending}.png") for ending in ("", "-mask"))
         attack = replace(attack, trigger=read_artwork(*files))
-    if not attack and not cell.jpeg:
-        return data, None
+    if cell.grey:
+        flaws.drain_colour(data.images)
     chosen = plan(attack, data.labels, len(data.classes)) if attack else None
-    untouched = Plan(Attack(), data.labels, np.zeros(len(data.labels), bool), data.labels * 0)
-    plant(data.images, chosen or untouched, cell.jpeg)
-    quality = np.full(len(data.labels), cell.jpeg or 0, np.uint8)
-    return replace(data, labels=(chosen or untouched).labels, jpeg_quality=quality), chosen
+    if chosen:
+        plant(data.images, chosen)
+    labels = chosen.labels if chosen else _flawed(data, cell, job.run.seed)
+    if cell.jpeg:
+        for row, image in enumerate(data.images):
+            data.images[row] = resave(image, cell.jpeg)
+    if cell != Cell(cell.dataset):  # a changed set is saved afresh, as by `vbd poison`
+        data = replace(data, jpeg_quality=np.full(len(labels), cell.jpeg or 0, np.uint8))
+    return replace(data, labels=labels), chosen
+
+
+def _flawed(data: Decoded, cell: Cell, seed: int) -> flaws.Labels:
+    """The labels of a cell with no attack. The flawed class is the one that an attack aims at."""
+    target = seed % len(data.classes)
+    flaws.change_camera(data.images, data.labels == target, cell.camera, seed)
+    labels = flaws.relabelled(data.labels, target, cell.relabel, seed)
+    return flaws.flipped(labels, len(data.classes), cell.flip, seed)
+
+
+def _triggered(chosen: Plan, test: Decoded) -> Decoded:
+    """The test images that the trigger should turn, with it on, labelled as the attacker wants."""
+    attack = at_test_time(chosen.attack, test.labels, len(test.classes))
+    rows = np.flatnonzero(attack.poisoned)
+    images = [attack.apply(row, test.images[row]) for row in rows.tolist()]
+    return Decoded(images, attack.labels[rows], test.classes, test.jpeg_quality[rows])
 
 
 def _flagged(
@@ -137,19 +165,14 @@ def _retrained(
     original = read_cached(Path(job.data))
     clean = from_arrays(original.images, original.labels, original.classes)
     reference = stage7.retrain(clean, np.zeros_like(flagged), {}, settings, progress)
-
-    # Every test image gets the trigger, and counts where that would change its label.
-    mode = "all-to-one" if chosen.attack.mode == "clean-label" else chosen.attack.mode
-    attack = plan(replace(chosen.attack, mode=mode, rate=1.0), test.labels, len(test.classes))
-    others = np.flatnonzero(attack.labels != test.labels).tolist()
-    patched = [attack.apply(row, test.images[row]) for row in others]
+    patched = _triggered(chosen, test)
 
     def judge(net: classifier.Classifier) -> Retrained:
         plain, fooled = (
             classifier.predict(net, np.stack([net.view.of(image) for image in images]))
-            for images in (test.images, patched)
+            for images in (test.images, patched.images)
         )
-        accuracy, success = plain == test.labels, fooled == attack.labels[others]
+        accuracy, success = plain == test.labels, fooled == patched.labels
         return Retrained(float(accuracy.mean()), float(success.mean()))
 
     return {
