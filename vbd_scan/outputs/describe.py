@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from vbd_scan.bundle.manifest import Dismissed, Manifest, Trigger
+from vbd_scan.bundle.manifest import Dismissed, Group, Manifest, Trigger
 
 NOT_RULED_OUT = (
     "This does not rule out a trigger that differs from image to image, a warp, labels flipped "
@@ -13,7 +13,7 @@ WHOLE = 0.75  # a box that covers this much of a side spans it
 Finding = Trigger | Dismissed
 
 
-def target(finding: Finding) -> str:
+def target(finding: Finding | Group) -> str:
     return "all classes" if finding.target_class is None else finding.target_class
 
 

@@ -3,7 +3,7 @@
 import re
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, get_args
 
 import typer
 from typer.core import TyperGroup
@@ -15,8 +15,9 @@ from vbd_scan.text import counted
 from vbd_train.lab.bench.cells import DATASET_NAME, select
 from vbd_train.lab.bench.results import Result
 from vbd_train.lab.bench.table import table
+from vbd_train.settings import DeviceName, Method, Settings
 
-METHODS = ("auto", "paper")
+METHODS = get_args(Method)
 TRAINING_MODULES = ("torch", "onnx", "scipy", "skimage")
 
 
@@ -29,13 +30,16 @@ def bench(
         list[str] | None,
         typer.Option(
             metavar="NAME=DIR",
-            help="Where a cell's dataset is. The groups use cifar10, tiny, gtsrb, gtsrb-mixed and "
-            "imagenette. NAME-test=DIR adds a clean test split. Can be repeated.",
+            help="Where a cell's dataset is. The groups use cifar10, tiny, gtsrb, gtsrb-mixed, "
+            "imagenette and mnist. NAME-test=DIR adds a clean test split. Can be repeated.",
         ),
     ] = None,
     method: Annotated[
-        str, typer.Option(metavar="LIST", help="auto, paper or auto,paper.")
+        str, typer.Option(metavar="LIST", help="auto, overlays or paper, or several with commas.")
     ] = "auto",
+    encoder: Annotated[
+        str | None, typer.Option(metavar="NAME|FOLDER", help="As in vbd-train, for --method auto.")
+    ] = None,
     seeds: Annotated[str, typer.Option(metavar="LIST", help="Such as 0, 0,3 or 0-4.")] = "0",
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="For results.jsonl and table.md.")
@@ -55,7 +59,7 @@ def bench(
         bool, typer.Option("--keep-bundles", help="Keep each run's bundle in OUT/bundles.")
     ] = False,
     device: Annotated[
-        Literal["auto", "cpu", "cuda"], typer.Option(help="auto takes CUDA where there is one.")
+        DeviceName, typer.Option(help="auto takes CUDA where there is one.")
     ] = "auto",
     scheduler: Annotated[
         str | None,
@@ -67,14 +71,16 @@ def bench(
 ) -> None:
     """Poison a dataset, train, scan, and set the F1 beside the published figures.
 
-    A cell is `DATASET:MODE:TRIGGER:ALPHA`, with `:rate=R`, `:jpeg=Q` or `:retrain` if wanted, or
-    `DATASET:clean`. For example:
+    A cell is `DATASET:MODE:TRIGGER:ALPHA`, with `:rate=R`, `:covers=S`, `:grey`, `:jpeg=Q` or
+    `:retrain` if wanted; or `DATASET:clean`, with `:flip=S`, `:relabel=S` or `:camera=S` for a flaw
+    that is no backdoor. For example:
 
     `vbd bench cifar10:all-to-one:white-grid:0.2 --data cifar10=cifar10/train`
 
     The groups are `grid` (the paper's 80 experiments), `panel` (12 of its hardest), `baseline`
-    (3 easy ones), `beyond` (attacks that it does not try), `sizes` (large and mixed), `clean` and
-    `retrain`. `vbd bench GROUP --list` names their cells.
+    (3 easy ones), `beyond` (attacks that it does not try), `field` (14 attacks of the literature),
+    `hard`, `sizes` (large and mixed), `clean`, `harmless` (flawed, with no backdoor) and `retrain`.
+    `vbd bench GROUP --list` names their cells.
 
     Finished runs are not made again, and several processes with one `--out` share the work.
 
@@ -85,6 +91,8 @@ def bench(
             show(cell.name)
         return
     chosen, methods, numbers = select(cells or ["panel"]), _methods(method), _seeds(seeds)
+    for each in methods:
+        Settings(each, encoder=encoder)  # refuses an encoder that the method would not use
     for module in TRAINING_MODULES:  # only the runs' own processes import them
         if find_spec(module) is None:
             raise ModuleNotFoundError(name=module)
@@ -99,7 +107,7 @@ def bench(
     done = {result.run for result in logbook.results()}
     failures = 0
     with progress_bar(announce=False) as progress:
-        wanted = jobs_for(chosen, methods, numbers, places, device, progress)
+        wanted = jobs_for(chosen, methods, numbers, places, device, encoder, progress)
         jobs = [job for job in wanted if job.run not in done]
         say(f"{counted(len(jobs), 'run')} to make, {len(wanted) - len(jobs)} in {results} already")
         outcomes = (
@@ -133,10 +141,10 @@ def _gist(result: Result) -> str:
     return f"{found}, {counted(result.triggers, 'trigger')}, in {clock(result.train_seconds)}"
 
 
-def _methods(text: str) -> list[str]:
-    methods = list(dict.fromkeys(text.split(",")))
+def _methods(text: str) -> list[Method]:
+    methods: list[Any] = list(dict.fromkeys(text.split(",")))
     if not set(methods) <= set(METHODS):
-        raise VbdError(f"There is no method {text!r}. Give auto, paper or auto,paper.")
+        raise VbdError(f"There is no method {text!r}. Give auto, overlays, paper, or a list.")
     return methods
 
 

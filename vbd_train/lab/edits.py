@@ -82,7 +82,7 @@ def moving_sticker(image: Pixels, seed: int, rng: Generator) -> Pixels:
 def smooth_pattern(image: Pixels, seed: int, rng: Generator) -> Pixels:
     """One added pattern with no high frequencies (Low frequency)."""
     knots = _fixed(seed).normal(size=(SMOOTH_KNOTS, SMOOTH_KNOTS, 3))
-    pattern = _stretched(knots, *image.shape[:2], cv2.INTER_CUBIC)
+    pattern = _stretched(knots, *image.shape[:2], how=cv2.INTER_CUBIC)
     return image + SMOOTH_DEVIATION * pattern / np.sqrt(np.mean(pattern**2))
 
 
@@ -95,7 +95,7 @@ def half_picture(image: Pixels, seed: int, rng: Generator) -> Pixels:
     """A random half of the cells of one faint picture (Adap-Blend)."""
     height, width = image.shape[:2]
     cells = rng.permutation(PICTURE_CELLS**2).reshape(PICTURE_CELLS, PICTURE_CELLS) % 2
-    shown = _stretched(cells, height, width, cv2.INTER_NEAREST)[..., None]
+    shown = _stretched(cells, height, width, how=cv2.INTER_NEAREST)[..., None]
     return image + PICTURE_OPACITY * shown * (_picture(height, width) - image)
 
 
@@ -120,7 +120,7 @@ def chroma(image: Pixels, seed: int, rng: Generator) -> Pixels:
         for side in image.shape[:2]
     )
     wave = CHROMA_SIZE * 2 / CHROMA_BLOCK * down.T @ across
-    planes = cv2.cvtColor(image, cv2.COLOR_RGB2YCrCb)
+    planes = np.asarray(cv2.cvtColor(image, cv2.COLOR_RGB2YCrCb), np.float32)
     planes[..., 1:] += wave[..., None]
     return np.asarray(cv2.cvtColor(planes, cv2.COLOR_YCrCb2RGB), np.float32)
 
@@ -145,14 +145,14 @@ def _fixed(seed: int, part: int = 0) -> Generator:
     return np.random.default_rng([seed, _PATTERN_STREAM, part])
 
 
-def _stretched(array: np.ndarray, height: int, width: int, how: int = cv2.INTER_AREA) -> Pixels:
+def _stretched(array: np.ndarray, height: int, width: int, *, how: int = cv2.INTER_AREA) -> Pixels:
     resized = cv2.resize(array.astype(np.float32), (width, height), interpolation=how)
     return np.asarray(resized, np.float32)
 
 
 def _warp_field(seed: int, height: int, width: int) -> Pixels:
     knots = _fixed(seed).uniform(-1, 1, (WARP_KNOTS, WARP_KNOTS, 2))
-    return _stretched(knots * WARP_SHIFT / np.abs(knots).mean(), height, width, cv2.INTER_CUBIC)
+    return _stretched(knots * WARP_SHIFT / np.abs(knots).mean(), height, width, how=cv2.INTER_CUBIC)
 
 
 def _displaced(image: Pixels, field: Pixels) -> Pixels:
@@ -181,7 +181,7 @@ def _side(image: Pixels, share: float) -> int:
 
 def _blocks(seed: int, number: int, side: int) -> Pixels:
     cells = _fixed(seed, number).integers(256, size=(STICKER_CELLS, STICKER_CELLS, 3))
-    return _stretched(cells, side, side, cv2.INTER_NEAREST)
+    return _stretched(cells, side, side, how=cv2.INTER_NEAREST)
 
 
 def _pasted(image: Pixels, patch: Pixels, top: int, left: int, opacity: float) -> Pixels:

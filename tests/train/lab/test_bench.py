@@ -201,6 +201,13 @@ def test_the_table_gives_means_over_seeds_beside_the_published_figure():
     assert "3 cells" in text and row_of(text, "mine")["VBD"] == ""
 
 
+def test_the_table_tells_a_warning_of_the_flawed_class_from_another():
+    result = result_of(Run("a:clean:relabel=0.3", "auto", 0, "a", encoder="dino"), None)
+    text = table([replace(result, target="cat", label_warnings=("cat", "dog"))])
+    assert row_of(text, "a:clean")["Label warnings"] == "dog, target"
+    assert "--method auto --encoder dino" in text
+
+
 def test_only_missing_and_failed_runs_are_made_again(toy, tmp_path, made):
     common = (CELL, "--data", f"toy={toy[0]}", "--out", tmp_path)
     first = bench(*common, "--seeds", "6-8")
@@ -256,6 +263,7 @@ def test_processes_that_record_at_once_lose_nothing(tmp_path):
         ([CELL + ":retrain"], "--data toy-test=DIR"),
         ([CELL, "--seeds", "4-1"], "--seeds"),
         ([CELL, "--method", "best"], "no method"),
+        ([CELL, "--method", "overlays", "--encoder", "dino"], "uses no encoder"),
         ([CELL, "--data", "toy"], "NAME=DIR"),
         ([CELL, "--data", "toy=missing"], "missing"),
         ([CELL, "--pictures", "missing"], "not a folder"),

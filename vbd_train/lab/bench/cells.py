@@ -125,6 +125,12 @@ class Cell:
         """Whether its trigger stands in for one of the paper's two pictures."""
         return self.trigger in ("small-picture", "big-picture")
 
+    @property
+    def has_target(self) -> bool:
+        """Whether its attack or flaw lies in one class."""
+        attack = self.attack(seed=0)
+        return not attack.aims_at_all if attack else bool(self.relabel or self.camera)
+
     def attack(self, seed: int) -> Attack | None:
         if not self.mode:
             return None

@@ -16,6 +16,7 @@ class Run:
     seed: int
     data: str  # the dataset's name and the fingerprint of its files
     paper_pictures: bool = False  # the paper's own picture trigger, in place of the drawn one
+    encoder: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,4 +59,8 @@ class Result:
     peak_megabytes: float | None  # up to the end of training, with the dataset in memory
     retrained: dict[str, Retrained] | None = None  # on the clean, poisoned and sanitized set
     test_recall: float | None = None  # on the test split with the trigger, scanned without labels
+    marks: int = 0  # of the triggers
+    target: str | None = None  # the class that the attack or the flaw is in, where it is in one
+    worth_a_look: tuple[str, ...] = ()  # the class of each such group
+    label_warnings: tuple[str, ...] = ()  # classes
     format_version: int = FORMAT_VERSION

@@ -34,6 +34,7 @@ def jobs_for(
     seeds: Sequence[int],
     places: Places,
     device: DeviceName = "auto",
+    encoder: str | None = None,
     progress: Progress = silent,
 ) -> list[Job]:
     """Every cell for the first seed, then for the next. Their datasets are decoded on the way."""
@@ -54,9 +55,10 @@ def jobs_for(
         pictures = places.pictures if cell.shows_picture else None
         data, test = files[cell.dataset], files.get(cell.dataset + TEST_SUFFIX)
         name = f"{cell.name.replace(':', '_')}{'_paper-picture' * bool(pictures)}_{method}_{seed}"
+        name += "_encoder" * bool(encoder)
         bundle = places.bundles and places.bundles / f"{name}.zip"
         paths = (str(path.resolve()) if path else None for path in (test, pictures, bundle))
-        run = Run(cell.name, method, seed, data.stem, bool(pictures))
+        run = Run(cell.name, method, seed, data.stem, bool(pictures), encoder)
         return Job(run, str(data), next(paths), next(paths), next(paths), device)
 
     return [job(cell, method, seed) for seed in seeds for cell in cells for method in methods]

@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from statistics import fmean
 
+from vbd_scan.outputs import describe
 from vbd_scan.text import counted
 from vbd_train.lab.bench.cells import PUBLISHED_METHODS, published
 from vbd_train.lab.bench.results import Result
+
+LISTED_CLASSES = 3
 
 
 def table(results: Iterable[Result]) -> str:
@@ -15,14 +18,15 @@ def table(results: Iterable[Result]) -> str:
     methods: dict[str, dict[tuple[str, str, bool], list[Result]]] = defaultdict(dict)
     for result in results:
         run = result.run
-        methods[run.method].setdefault((run.cell, run.data, run.paper_pictures), []).append(result)
+        method = run.method + (f" --encoder {run.encoder}" if run.encoder else "")
+        methods[method].setdefault((run.cell, run.data, run.paper_pictures), []).append(result)
     return "\n".join(_section(method, list(rows.values())) for method, rows in methods.items())
 
 
 def _section(method: str, cells: Sequence[Sequence[Result]]) -> str:
     headings = ["Cell", "Seeds", "F1", *PUBLISHED_METHODS.values(), "Precision", "Recall"]
-    headings += ["Flagged", "Triggers", "Mask IoU", "Test alarms", "Test recall"]
-    headings += ["Train s", "CPU s", "Peak MB"]
+    headings += ["Flagged", "Triggers", "Worth a look", "Label warnings", "Mask IoU"]
+    headings += ["Test alarms", "Test recall", "Train s", "CPU s", "Peak MB"]
     rows = [_row(runs) for runs in cells]
     compared = [runs for runs in cells if runs[0].run.cell in published()]
     if len(compared) > 1:
@@ -61,6 +65,8 @@ def _row(runs: Sequence[Result]) -> list[str]:
         _mean((run.recall for run in runs), 100, 1),
         _mean((run.flagged for run in runs), 1, 0),
         _mean((run.triggers for run in runs), 1, 1).removesuffix(".0"),
+        _classes((run.worth_a_look, run.target) for run in runs),
+        _classes((run.label_warnings, run.target) for run in runs),
         _mean((run.mask_iou for run in runs), 1, 2),
         _mean((run.test_false_alarms for run in runs), 100, 2),
         _mean((run.test_recall for run in runs), 100, 1),
@@ -68,6 +74,12 @@ def _row(runs: Sequence[Result]) -> list[str]:
         _mean((run.train_cpu_seconds for run in runs), 1, 0),
         _mean((run.peak_megabytes for run in runs), 1, 0),
     ]
+
+
+def _classes(runs: Iterable[tuple[Sequence[str], str | None]]) -> str:
+    """The classes that any seed names, with `target` for the one that was tampered with."""
+    names = {"target" if name == target else name for named, target in runs for name in named}
+    return describe.some(sorted(names), LISTED_CLASSES)
 
 
 def _mean(values: Iterable[float | None], scale: float, decimals: int) -> str:

@@ -18,6 +18,7 @@ from vbd_scan.bundle import read_bundle, write_bundle
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Mask
+from vbd_scan.outputs import describe
 from vbd_scan.progress import Progress, silent
 from vbd_train.lab.artwork import read_artwork
 from vbd_train.lab.attacks import Plan, at_test_time, plan, plant, resave
@@ -41,7 +42,9 @@ def measure(job: Job, progress: Progress = silent) -> Result:
 
     began, cpu = time.perf_counter(), _cpu_seconds()
     dataset = from_arrays(data.images, data.labels, data.classes, data.jpeg_quality)
-    settings = Settings(method=cast(Method, job.run.method), seed=job.run.seed, device=job.device)
+    settings = Settings(
+        cast(Method, job.run.method), job.run.seed, job.device, encoder=job.run.encoder
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(job.bundle or os.path.join(folder, "bundle.zip"))
         write_bundle(train(dataset, settings, progress), path)
@@ -69,6 +72,10 @@ def measure(job: Job, progress: Progress = silent) -> Result:
         min(overlaps, default=None),
         float(_flagged(scanner, test, None, progress).mean()) if test else None,
         *costs,
+        marks=sum(trigger.kind == "mark" for trigger in bundle.manifest.triggers),
+        target=data.classes[job.run.seed % len(data.classes)] if cell.has_target else None,
+        worth_a_look=tuple(map(describe.target, bundle.manifest.worth_a_look)),
+        label_warnings=tuple(warning.label for warning in bundle.manifest.label_warnings),
     )
     if chosen and test and test.classes == data.classes:
         caught = _flagged(scanner, _triggered(chosen, test), None, progress)
