@@ -22,7 +22,7 @@ from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.job import BATCH_BYTES, ScanJob
 from vbd_scan.workers.pool import LocalPool, Pool, default_workers
-from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream
+from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream, rows_of
 
 GPU_CHUNK_SECONDS = 0.4  # of decoding; each chunk is then one large batch
 GPU_CHUNK_BYTES = 16 << 20
@@ -166,8 +166,12 @@ class Scanner:
         scores = found.scores
         if found.pixels is not None:
             scores = self._scorer.score(found.pixels, chunk.labels)
-        paths = [item.path for item in items if isinstance(item, Source)]
-        verdicts = self._verdicts(paths, scores, found.errors)
+        rows, repeated = rows_of(items)
+        paths = [source.path for source in rows[: len(rows) - len(repeated)]]
+        scores = _worst(scores, repeated)
+        errors = {row: reason for row, reason in found.errors.items() if row < len(paths)}
+        errors |= {repeated[r - len(paths)]: e for r, e in found.errors.items() if r >= len(paths)}
+        verdicts = self._verdicts(paths, scores, errors)
         names = {column: t.id for column, t in enumerate(self.bundle.manifest.triggers)}
         closest = list(map(names.get, scores.trigger.tolist()))
         if len(paths) < len(items):
@@ -175,7 +179,7 @@ class Scanner:
                 if not isinstance(item, Source):
                     verdicts.insert(row, Verdict(item.path, "error", reason=item.reason))
                     closest.insert(row, None)
-        labelled = int(np.count_nonzero(np.delete(chunk.labels, list(found.errors)) >= 0))
+        labelled = int(np.count_nonzero(np.delete(chunk.labels[: len(paths)], list(errors)) >= 0))
         return Batch(items, verdicts, closest, labelled, found.resized, found.multi_frame)
 
     def _verdicts(self, paths: list[str], scores: Scores, errors: dict[int, str]) -> list[Verdict]:
@@ -191,6 +195,16 @@ class Scanner:
                     paths[row], "poisoned", values[row], trigger.id, trigger.target_class
                 )
         return verdicts
+
+
+def _worst(scores: Scores, repeated: list[int]) -> Scores:
+    """Fold the last rows into those that they repeat. A NaN wins, so it is never hidden."""
+    count = len(scores.margin) - len(repeated)
+    best = np.arange(count)
+    for extra, row in enumerate(repeated, count):
+        if scores.margin[extra] > scores.margin[best[row]] or np.isnan(scores.margin[extra]):
+            best[row] = extra
+    return Scores(scores.margin[best], scores.trigger[best])
 
 
 def _known(ignore: Collection[str], bundle: Bundle) -> frozenset[str]:

@@ -25,7 +25,7 @@ PAUSE = None  # among items: no more come for now, so finish those that are unde
 
 
 class Done(NamedTuple):
-    """A chunk that has come back. Its rows are the Sources among `items`, in order."""
+    """A chunk that has come back. Its rows are those that `rows_of` gives for `items`."""
 
     items: list[Item]
     chunk: Chunk
@@ -36,6 +36,13 @@ class _Flight(NamedTuple):
     items: list[Item]
     chunk: Chunk
     answer: Future[bytes] | None  # None where there is nothing to examine
+
+
+def rows_of(items: list[Item]) -> tuple[list[Source], list[int]]:
+    """The Sources in order, then each again under its other classes, and the rows that repeat."""
+    rows = [item for item in items if isinstance(item, Source)]
+    again = [(row, name) for row, source in enumerate(rows) if source.also for name in source.also]
+    return rows + [rows[row]._replace(label=name) for row, name in again], [r for r, _ in again]
 
 
 class Stream:
@@ -74,7 +81,7 @@ class Stream:
         yield group, True
 
     def _send(self, items: list[Item]) -> _Flight:
-        sources = [item for item in items if isinstance(item, Source)]
+        sources, _ = rows_of(items)
         labels = np.array([self._classes.get(s.label, UNLABELLED) for s in sources], np.int64)
         chunk = Chunk(current_folder(), [source.content for source in sources], labels)
         answer = self._pool.submit(pickle.dumps(chunk)) if sources else None
@@ -96,7 +103,7 @@ class Stream:
         for single in alone:
             answer = self._receive(single)
             if isinstance(answer, Died):
-                reason, answer = answer.reason, Examined.blank(1)
+                reason, answer = answer.reason, Examined.blank(len(single.chunk.labels))
                 answer.errors[0] = reason
             yield Done(single.items, single.chunk, answer)
 
@@ -107,7 +114,7 @@ class Stream:
         if isinstance(answer, VbdError):
             raise answer
         if self._pool.remote and isinstance(answer, Examined) and answer.unread:
-            sources = [item for item in flight.items if isinstance(item, Source)]
+            sources, _ = rows_of(flight.items)
             for row in answer.unread:
                 _expect_unreadable(sources[row], answer.errors[row])
         return answer
