@@ -22,7 +22,7 @@ from vbd_scan.engine.scoring import (
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.decode_messages import keep_trapped
-from vbd_scan.workers.child import allow
+from vbd_scan.processes import allow
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
 SCORE_SECONDS = 300  # for one batch, which may meet hundreds of gradient detectors

@@ -3,29 +3,20 @@
 import contextlib
 import os
 import pickle
-import signal
 import subprocess
-import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Protocol
 
 from vbd_scan.errors import VbdError
-from vbd_scan.workers.child import Job, receive, send
+from vbd_scan.processes import fate_of, receive, send, spawn
+from vbd_scan.workers.child import Job
 
 # A worker takes up to 100 MB, and past this many the one process that lists files falls behind.
 MAX_DEFAULT_WORKERS = 8
 CHUNKS_PER_WORKER = 3  # one at work, one ready, and one so that a slow chunk stalls nobody
 LOCAL_CHUNK_SECONDS = 0.05  # long enough to hide the hand-over, short enough to stream
-
-_BOOT = "import sys; sys.path[:] = sys.argv[1:]; from vbd_scan.workers.child import serve; serve()"
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1"
-)
-# Left alone, glibc hands each batch's memory back to the kernel, and faults it in again.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(8 << 20), "MALLOC_TRIM_THRESHOLD_": str(16 << 20)}
 
 
 @dataclass(frozen=True)
@@ -81,7 +72,7 @@ class Crew:
             send(process.stdin, chunk)
             answer = receive(process.stdout)
         except (EOFError, OSError):
-            fate = _fate(self._end(process))
+            fate = fate_of(self._end(process))
             if fresh:
                 advice = "Check the installation, the bundle and the free memory."
                 return pickle.dumps(VbdError(f"A worker {fate} as it started. {advice}"))
@@ -105,7 +96,7 @@ class Crew:
                 if self._closed:
                     raise VbdError("The scanner was closed during a scan.")
                 if not self._free:
-                    self._all.add(process := _spawn())
+                    self._all.add(process := spawn("vbd_scan.workers.child"))
                     return process, True
                 process = self._free.pop()
             if process.poll() is None:
@@ -146,21 +137,3 @@ class LocalPool:
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
         self._crew.close()
-
-
-def _spawn() -> subprocess.Popen[bytes]:
-    # The current folder stays off the import path: it may be full of strangers' files.
-    paths = [*map(os.path.abspath, filter(None, sys.path)), str(Path(__file__).parents[2])]
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", _BOOT, *paths],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | _ONE_THREAD | _KEEP_MEMORY,
-    )
-
-
-def _fate(code: int) -> str:
-    if sys.platform != "win32" and code == -signal.SIGALRM:
-        return "hung"
-    return f"crashed ({signal.strsignal(-code)})" if code < 0 else f"crashed (exit code {code})"

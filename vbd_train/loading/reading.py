@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import Decoded, decode
-from vbd_scan.workers.child import allow
+from vbd_scan.processes import allow
 from vbd_scan.workers.pool import Died, LocalPool, default_workers
 
 T = TypeVar("T")

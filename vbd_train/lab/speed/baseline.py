@@ -13,8 +13,8 @@ from vbd_scan.bundle.manifest import Bundle, SimpleModel, Trigger
 from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import decode
+from vbd_scan.processes import allow
 from vbd_scan.verdict import UNLABELLED
-from vbd_scan.workers.child import allow
 from vbd_scan.workers.job import SCORE_SECONDS, Chunk
 from vbd_train.learning.networks import KERNEL, POOL, Architecture, margin
 
