@@ -12,11 +12,12 @@ from typing import Any, Self
 import numpy as np
 
 from vbd_scan.bundle import Bundle, read_bundle
-from vbd_scan.datasets.in_memory import as_image, with_labels
+from vbd_scan.datasets.in_memory import as_readings, with_labels
 from vbd_scan.datasets.layouts import labelled
 from vbd_scan.datasets.sources import Entry, Location, Skipped, Source
 from vbd_scan.engine.runtime import Device, choose_device
 from vbd_scan.engine.scoring import NO_TRIGGER, Scorer, Scores, blank_pixels, score_of
+from vbd_scan.engine.worst import Worst, keep_worst, worst_of
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
@@ -36,7 +37,9 @@ class Batch:
     items: list[Item]
     verdicts: list[Verdict]
     closest: list[str | None]  # the trigger that each score belongs to
+    readings: list[int]  # and the reading of the file
     labelled: int
+    disputed: int  # images with more than one reading
     resized: int
     multi_frame: int
 
@@ -96,21 +99,24 @@ class Scanner:
         while True:
             pixels = blank_pixels(views, size)
             names: list[str] = []
-            numbers, errors = [], {}
+            numbers, errors, others = [], {}, {}
             for row, (position, (given, label)) in enumerate(itertools.islice(rows, size)):
                 names.append(str(position))
                 numbers.append(label)
                 try:
-                    image = as_image(given)
+                    image, readings = as_readings(given)
                 except ImageError as error:
                     errors[row] = str(error)
                     continue
                 for view, stack in pixels.items():
                     stack[row] = view.of(image)
+                if (worst := worst_of(self._scorer, readings, label)).scored:
+                    others[row] = worst
             if not names:
                 return
             pixels = {view: stack[: len(names)] for view, stack in pixels.items()}
             scores = self._scorer.score(pixels, np.array(numbers, np.int64))
+            keep_worst(scores, errors, others.items())
             yield from self._verdicts(names, scores, errors)
 
     def close(self) -> None:
@@ -167,20 +173,27 @@ class Scanner:
         if found.pixels is not None:
             scores = self._scorer.score(found.pixels, chunk.labels)
         rows, repeated = rows_of(items)
-        paths = [source.path for source in rows[: len(rows) - len(repeated)]]
-        scores = _worst(scores, repeated)
-        errors = {row: reason for row, reason in found.errors.items() if row < len(paths)}
-        errors |= {repeated[r - len(paths)]: e for r, e in found.errors.items() if r >= len(paths)}
-        verdicts = self._verdicts(paths, scores, errors)
+        count, errors = len(rows) - len(repeated), found.errors
+        worse = keep_worst(scores, errors, found.others.items())
+        for extra, row in enumerate(repeated, count):  # the same image under another label
+            again = Worst(scores.margin[extra], scores.trigger[extra], worse.get(extra, 0))
+            again = Worst(fault=errors.pop(extra)) if extra in errors else again
+            worse |= keep_worst(scores, errors, [(row, again)])
+        scores = Scores(scores.margin[:count], scores.trigger[:count])
+        verdicts = self._verdicts([source.path for source in rows[:count]], scores, errors)
         names = {column: t.id for column, t in enumerate(self.bundle.manifest.triggers)}
         closest = list(map(names.get, scores.trigger.tolist()))
-        if len(paths) < len(items):
+        readings = [worse.get(row, 0) for row in range(count)] if worse else [0] * count
+        if count < len(items):
             for row, item in enumerate(items):
                 if not isinstance(item, Source):
                     verdicts.insert(row, Verdict(item.path, "error", reason=item.reason))
                     closest.insert(row, None)
-        labelled = int(np.count_nonzero(np.delete(chunk.labels[: len(paths)], list(errors)) >= 0))
-        return Batch(items, verdicts, closest, labelled, found.resized, found.multi_frame)
+                    readings.insert(row, 0)
+        labelled = int(np.count_nonzero(np.delete(chunk.labels[:count], list(errors)) >= 0))
+        disputed = sum(row < count for row in found.others)
+        counts = labelled, disputed, found.resized, found.multi_frame
+        return Batch(items, verdicts, closest, readings, *counts)
 
     def _verdicts(self, paths: list[str], scores: Scores, errors: dict[int, str]) -> list[Verdict]:
         values = score_of(scores.margin).tolist()
@@ -195,16 +208,6 @@ class Scanner:
                     paths[row], "poisoned", values[row], trigger.id, trigger.target_class
                 )
         return verdicts
-
-
-def _worst(scores: Scores, repeated: list[int]) -> Scores:
-    """Fold the last rows into those that they repeat. A NaN wins, so it is never hidden."""
-    count = len(scores.margin) - len(repeated)
-    best = np.arange(count)
-    for extra, row in enumerate(repeated, count):
-        if scores.margin[extra] > scores.margin[best[row]] or np.isnan(scores.margin[extra]):
-            best[row] = extra
-    return Scores(scores.margin[best], scores.trigger[best])
 
 
 def _known(ignore: Collection[str], bundle: Bundle) -> frozenset[str]:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.imaging.decode import peak_of, to_rgb
+from vbd_scan.imaging.depth import own_peak, to_rgb
+from vbd_scan.imaging.readings import array_readings, orientation_of
 from vbd_scan.imaging.views import Image
 from vbd_scan.verdict import UNLABELLED
 
@@ -18,6 +19,18 @@ _UNEVEN = "The images and the labels differ in number. Give one label for each i
 
 def as_image(given: Any) -> Image:
     """RGB uint8 from a grey, RGB or RGBA array, channels last or first, or a Pillow image."""
+    samples = as_samples(given)
+    return to_rgb(samples, own_peak(samples))
+
+
+def as_readings(given: Any) -> tuple[Image, Iterator[Image]]:
+    """`as_image`, and what else a trainer may make of it: another depth, or its EXIF rotation."""
+    samples = as_samples(given)
+    return array_readings(samples, orientation_of(given) if hasattr(given, "getexif") else 1)
+
+
+def as_samples(given: Any) -> np.ndarray:
+    """(H, W) or (H, W, C), at the depth that it came in."""
     try:
         if hasattr(given, "convert") and not given.mode.startswith(("I", "F")):
             given = given.convert("RGB")
@@ -29,10 +42,7 @@ def as_image(given: Any) -> Image:
     shaped = array.ndim == 2 or (array.ndim == 3 and array.shape[2] in _CHANNELS)
     if not shaped or not array.size or array.dtype.kind not in "buif":
         raise ImageError(f"not an image: {array.dtype} of shape {array.shape}")
-    if array.dtype == np.uint8:
-        return to_rgb(array)
-    sixteen_bits = array.dtype == np.uint16
-    return to_rgb(array, 0xFFFF if sixteen_bits else peak_of(array.min(), array.max()))
+    return array
 
 
 def with_labels(

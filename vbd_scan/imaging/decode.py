@@ -2,20 +2,29 @@
 
 PNG, JPEG and PPM, which nearly all datasets use, take the fastest road. The other formats go
 through Pillow, since OpenCV blanks the colours under transparent TIFF and GIF pixels.
+`readings` has the other pictures that loaders get from some files.
 """
 
 import io
 import re
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import cv2
 import numpy as np
 
 from vbd_scan.errors import ImageError
-from vbd_scan.imaging import headers
+from vbd_scan.imaging import headers, metadata
 from vbd_scan.imaging.decode_messages import overheard
+from vbd_scan.imaging.depth import own_peak, to_rgb
 from vbd_scan.imaging.views import Image
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+T = TypeVar("T")
 
 _PILLOW_FORMATS = frozenset({"BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000", "QOI"})
 _OPENCV_FLAGS = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION
@@ -23,13 +32,18 @@ _OPENCV_FLAGS = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION
 _JPEG_DAMAGE = re.compile(
     r"Corrupt JPEG data: (?![1-8] extraneous).*|Premature end.*|Inconsistent progression.*"
 )
-_TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 322, 323
+_TIFF_BITS, _TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 258, 322, 323
+_PNG_BITS_AT = 24
+_PHOTO_CD = b"PCD_", 2048  # Pillow tries this mark on whatever its own parser gives up on
+_COMMENT_IN_NUMBER = re.compile(rb"\d#")  # Pillow reads on after it, and OpenCV does not
 
 
 class Decoded(NamedTuple):
     image: Image  # (H, W, 3) uint8 RGB; may be read-only
-    multi_frame: bool = False  # only the first frame was read
+    multi_frame: bool = False  # `image` is the first of several
     jpeg_quality: int = 0  # 1 to 100; 0 for other formats
+    disputed: bool = False  # a loader may get other pixels from the file
+    samples: np.ndarray | None = None  # what `image` was made from, where that is over 8 bits
 
 
 def decode(data: bytes) -> Decoded:
@@ -39,20 +53,21 @@ def decode(data: bytes) -> Decoded:
     """
     headers.check_length(len(data))
     kind = headers.image_format(data)
+    if data.startswith(*_PHOTO_CD):
+        raise ImageError("it carries the mark of Photo CD, which is not read; convert it to PNG")
     try:
         if kind == "PNG":
-            bare, animated = headers.bare_png(data)
-            return Decoded(_with_opencv(bare, kind), animated)
+            bare, animated, disputed = headers.bare_png(data)
+            if data[_PNG_BITS_AT] == 16:
+                return _deep(_with_opencv(bare, kind, cv2.IMREAD_ANYDEPTH), animated)
+            return Decoded(_with_opencv(bare, kind), animated, 0, disputed)
         if kind == "JPEG":
-            quality, more = headers.check_jpeg(data)
-            return Decoded(_with_opencv(data, kind), more, quality)
+            quality, more, disputed = headers.check_jpeg(data)
+            return Decoded(_with_opencv(data, kind), more, quality, disputed)
         if kind == "PPM" and (raster := headers.pnm_raster(data)):
-            return Decoded(_from_raster(data, raster))
+            return _from_raster(data, raster)
         if kind in _PILLOW_FORMATS:
-            decoded, said = overheard(_with_pillow, data, kind)
-            if said:  # Pillow mutes libtiff's warnings, so this is an error
-                raise ImageError(f"damaged {kind}: {said.splitlines()[0]}")
-            return decoded
+            return _with_pillow(data, kind)
     except MemoryError:
         raise ImageError("too large: there is not enough memory to decode it") from None
     if kind:
@@ -60,33 +75,66 @@ def decode(data: bytes) -> Decoded:
     raise ImageError("not an image in any format that is read" if data else "empty file")
 
 
-def to_rgb(samples: np.ndarray, peak: float = 255) -> Image:
-    """(H, W) or (H, W, 1 to 4) samples in [0, `peak`] to RGB uint8, without alpha."""
-    if samples.ndim == 2:
-        samples = samples[:, :, None]
-    samples = samples[:, :, : 3 if samples.shape[2] >= 3 else 1]
-    if peak == 0xFFFF:
-        samples = (samples.astype(np.uint16) >> 8).astype(np.uint8)  # as libpng and Pillow do
-    elif samples.dtype != np.uint8 or peak != 255:
-        samples = np.rint(samples.astype(np.float32) * (255 / peak)).clip(0, 255).astype(np.uint8)
-    return samples if samples.shape[2] == 3 else samples.repeat(3, axis=2)
+def by_pillow(kind: str, call: Callable[..., T], *arguments: object) -> T:
+    """What `call` returns, with any complaint of Pillow or its decoders as an `ImageError`."""
+    import PIL.Image  # most scans never need it, and start sooner without
 
-
-def peak_of(low: float, high: float) -> int:
-    """The value that stands for white, for samples whose type does not say."""
-    for peak in (1, 0xFF, 0xFFFF):
-        if low >= 0 and high <= peak:
-            return peak
-    raise ImageError(f"values from {low:g} to {high:g} are not pixels; store them as 0 to 255")
-
-
-def _with_opencv(data: bytes, kind: str) -> Image:
     try:
-        image, said = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), _OPENCV_FLAGS)
+        with warnings.catch_warnings(action="ignore"):
+            result, said = overheard(call, *arguments)
+    except ImageError:
+        raise
+    except MemoryError:
+        raise ImageError("too large: there is not enough memory to decode it") from None
+    except PIL.Image.DecompressionBombError:
+        raise ImageError(f"too large: past the limit of {headers.MAX_PIXELS:,} pixels") from None
+    except PIL.UnidentifiedImageError:
+        raise ImageError(f"damaged {kind}, or a kind of it that is not read") from None
+    except Exception as error:  # Pillow's parsers raise a dozen types on damaged input
+        raise ImageError(f"damaged {kind}: {error}") from None
+    if said:  # Pillow mutes libtiff's warnings, so this is an error
+        raise ImageError(f"damaged {kind}: {said.splitlines()[0]}")
+    return result
+
+
+def opened(data: bytes, kind: str) -> "PIL.Image.Image":
+    import PIL.Image
+
+    return PIL.Image.open(io.BytesIO(data), formats=[kind])
+
+
+def rgb_of(file: "PIL.Image.Image") -> Image:
+    """The current frame as Pillow converts it, if its size is allowed."""
+    _check_frame(file)
+    return np.asarray(file if file.mode == "RGB" else file.convert("RGB"))
+
+
+def deep_samples(file: "PIL.Image.Image") -> np.ndarray | None:
+    """The current frame's samples, if it is grey with over 8 bits: converting would clip those."""
+    if not file.mode.startswith(("I", "F")):
+        return None
+    _check_frame(file)
+    return np.asarray(file, np.uint16 if (file.format, file.mode) == ("PPM", "I") else None)
+
+
+def _check_frame(file: "PIL.Image.Image") -> None:
+    headers.check_size(*file.size)
+    tags = getattr(file, "tag_v2", {})
+    headers.check_size(tags.get(_TIFF_TILE_WIDTH, 1), tags.get(_TIFF_TILE_HEIGHT, 1))
+
+
+def _deep(samples: np.ndarray, multi_frame: bool = False) -> Decoded:
+    return Decoded(to_rgb(samples, own_peak(samples)), multi_frame, 0, True, samples)
+
+
+def _with_opencv(data: bytes, kind: str, depth: int = 0) -> np.ndarray:
+    flags = _OPENCV_FLAGS | depth
+    try:
+        image, said = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), flags)
         if said and kind == "JPEG":
             # libjpeg voices only its first complaint, so a quirk in the header would hide damage.
             bare = np.frombuffer(headers.bare_jpeg(data), np.uint8)
-            _, said = overheard(cv2.imdecode, bare, _OPENCV_FLAGS)
+            _, said = overheard(cv2.imdecode, bare, flags)
     except cv2.error as error:
         raise ImageError(f"{kind} cannot be decoded: {error.err}") from None
     if said and (damage := _JPEG_DAMAGE.search(said)):
@@ -94,39 +142,31 @@ def _with_opencv(data: bytes, kind: str) -> Image:
     if image is None:
         cause = re.search(r"libpng error: (.*)", said)
         raise ImageError(f"damaged {kind}: {cause[1] if cause else 'it cannot be decoded'}")
-    return np.asarray(image, np.uint8)
+    return image
 
 
-def _from_raster(data: bytes, raster: headers.Raster) -> Image:
+def _from_raster(data: bytes, raster: headers.Raster) -> Decoded:
     shape = raster.height, raster.width, raster.channels
-    step = "u1" if raster.peak < 256 else ">u2"
-    return to_rgb(np.ndarray(shape, step, data, raster.offset), raster.peak)
+    samples = np.ndarray(shape, "u1" if raster.peak < 256 else ">u2", data, raster.offset)
+    if raster.peak == 0xFFFF:
+        return _deep(samples)
+    # OpenCV does not scale by the maximum.
+    disputed = raster.peak != 0xFF or bool(_COMMENT_IN_NUMBER.search(data, 0, raster.offset))
+    return Decoded(to_rgb(samples, raster.peak), disputed=disputed)
 
 
 def _with_pillow(data: bytes, kind: str) -> Decoded:
-    import PIL.Image  # most scans never need it, and start sooner without
+    def first_frame() -> tuple[np.ndarray, bool, bool]:
+        with opened(data, kind) as file:
+            samples = deep_samples(file)
+            cut = samples is None and 16 in getattr(file, "tag_v2", {}).get(_TIFF_BITS, ())
+            pixels = rgb_of(file) if samples is None else samples
+            return pixels, cut, bool(getattr(file, "is_animated", False))
 
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            PIL.Image.open(io.BytesIO(data), formats=[kind]) as file,
-        ):
-            headers.check_size(*file.size)
-            tags = getattr(file, "tag_v2", {})
-            headers.check_size(tags.get(_TIFF_TILE_WIDTH, 1), tags.get(_TIFF_TILE_HEIGHT, 1))
-            if file.mode in ("I", "F") or file.mode.startswith("I;16"):
-                samples = np.asarray(file)
-                sixteen_bits = samples.itemsize == 2 or (kind, file.mode) == ("PPM", "I")
-                peak = 0xFFFF if sixteen_bits else peak_of(samples.min(), samples.max())
-                image = to_rgb(samples, peak)
-            else:
-                image = np.asarray(file if file.mode == "RGB" else file.convert("RGB"))
-            return Decoded(image, bool(getattr(file, "is_animated", False)))
-    except (ImageError, MemoryError):
-        raise
-    except PIL.Image.DecompressionBombError:
-        raise ImageError(f"too large: past the limit of {headers.MAX_PIXELS:,} pixels") from None
-    except PIL.UnidentifiedImageError:
-        raise ImageError(f"damaged {kind}, or a kind of it that is not read") from None
-    except Exception as error:  # Pillow's parsers raise a dozen types on damaged input
-        raise ImageError(f"damaged {kind}: {error}") from None
+    pixels, cut, animated = by_pillow(kind, first_frame)
+    if cut:  # Pillow keeps only the high byte of 16-bit colour
+        with suppress(ImageError):
+            pixels = _with_opencv(data, kind, cv2.IMREAD_ANYDEPTH)
+    if pixels.dtype != np.uint8:
+        return _deep(pixels, animated)
+    return Decoded(pixels, animated, 0, not metadata.is_plain(kind, data))

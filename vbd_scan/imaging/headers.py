@@ -2,13 +2,14 @@
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from vbd_scan.errors import ImageError
+from vbd_scan.imaging import metadata
 
 MAX_PIXELS = 64_000_000  # above any phone's photograph; 192 MB once decoded
 MAX_FILE_BYTES = 256 << 20  # the largest image fits even uncompressed
@@ -87,13 +88,14 @@ _PNG_SIGNATURE_BYTES = 8
 _PNG_CHUNK_FRAME = 12  # length, type and checksum
 
 
-def bare_png(data: bytes) -> tuple[bytes, bool]:
-    """A whole PNG of allowed size with only its critical chunks, and whether it was animated.
+def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, bool]:
+    """A whole PNG of allowed size with only its critical chunks, and those to `keep`.
 
-    What is left is the first frame's stored colours. Compressed text, which can expand without
-    bound, never reaches the decoder.
+    What is left is the stored colours of one picture. Compressed text, which can expand without
+    bound, never reaches the decoder. Also gives whether it was animated, and whether the other
+    chunks could make loaders differ.
     """
-    spans, start, at, animated = [], 0, _PNG_SIGNATURE_BYTES, False
+    spans, start, at, animated, disputed = [], 0, _PNG_SIGNATURE_BYTES, False, False
     try:
         first, width, height = _PNG_START.unpack_from(data)
         if first != b"\0\0\0\rIHDR":
@@ -102,12 +104,14 @@ def bare_png(data: bytes) -> tuple[bytes, bool]:
         for _ in range(MAX_SEGMENTS):
             length, kind = _PNG_CHUNK.unpack_from(data, at)
             end = at + length + _PNG_CHUNK_FRAME
-            if kind >= b"a":
+            if kind >= b"a" and kind not in keep:
                 animated |= kind == b"fdAT"
+                disputed |= not metadata.is_inert_png_chunk(kind, data[at + 8 : end - 4])
                 spans.append(data[start:at])
                 start = end
             elif kind == b"IEND" and end <= len(data):
-                return (b"".join([*spans, data[start:end]]) if spans else data), animated
+                bare = b"".join([*spans, data[start:end]]) if spans else data
+                return bare, animated, disputed
             at = end
     except struct.error:
         raise ImageError("truncated PNG") from None
@@ -117,8 +121,9 @@ def bare_png(data: bytes) -> tuple[bytes, bool]:
 _JPEG_MARKER = re.compile(rb"\xff[^\0\xff\x01\xd0-\xd8]")  # one that has a length
 _JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _JPEG_SEGMENT = struct.Struct(">BBH")
-_JPEG_FRAME = struct.Struct(">4xBHH")
-_START_OF_SCAN, _QUANTISATION, _APP0, _APP2, _BASELINE = 0xDA, 0xDB, 0xE0, 0xE2, 0xC0
+_JPEG_FRAME = struct.Struct(">4xBHHB")
+_START_OF_SCAN, _QUANTISATION, _BASELINE = 0xDA, 0xDB, 0xC0
+_APP0, _APP1, _APP2 = 0xE0, 0xE1, 0xE2
 # ITU-T T.81 table K.1, which libjpeg scales by its quality setting, in ascending order.
 _LUMINANCE_STEPS = (
     "10 11 12 12 13 14 14 14 16 16 16 17 18 19 22 22 24 24 24 26 29 35 37 40 40 49 51 51 55 55 "
@@ -127,21 +132,27 @@ _LUMINANCE_STEPS = (
 )
 
 
-def check_jpeg(data: bytes) -> tuple[int, bool]:
-    """The quality (1 to 100) of a whole JPEG of allowed size, and whether it holds more frames."""
-    at, frame, table, more = 2, 0, b"", False
+def check_jpeg(data: bytes) -> tuple[int, bool, bool]:
+    """The quality (1 to 100) of a whole JPEG of allowed size.
+
+    Also gives whether it holds more frames, and whether loaders could differ on it.
+    """
+    at, frame, table, more, disputed = 2, 0, b"", False, False
     try:
         for marker, at, end in _jpeg_header(data):
             if marker == _QUANTISATION:
                 table = table or data[at + 4 : min(at + 133, end)]
             elif marker in _JPEG_FRAMES:
-                bits, height, width = _JPEG_FRAME.unpack_from(data, at)
+                bits, height, width, inks = _JPEG_FRAME.unpack_from(data, at)
                 if bits != 8:
                     raise ImageError(f"{bits}-bit JPEG is not read; convert it to PNG")
                 if not height:
                     raise ImageError("JPEG with no height in its header (DNL) is not read")
                 check_size(width, height)
                 frame = marker
+                disputed |= inks > 3  # each library turns CMYK into RGB in its own way
+            elif marker == _APP1:
+                disputed |= not metadata.is_inert_app1(data[at + 4 : end])
             elif marker == _APP2:
                 more |= data.startswith(b"MPF\0", at + 4)
     except struct.error:
@@ -152,7 +163,7 @@ def check_jpeg(data: bytes) -> tuple[int, bool]:
         raise ImageError("truncated JPEG")
     if frame != _BASELINE and data.count(b"\xff\xda", at) > MAX_JPEG_SCANS:
         raise ImageError(f"JPEG is past the limit of {MAX_JPEG_SCANS:,} scans")
-    return _quality(table), more
+    return _quality(table), more, disputed
 
 
 def bare_jpeg(data: bytes) -> bytes:

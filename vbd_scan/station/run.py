@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.sources import Entry, Skipped, Source
 from vbd_scan.errors import ImageError
-from vbd_scan.imaging.decode import decode
+from vbd_scan.imaging.readings import reading
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.outputs.writer import Writer
@@ -137,10 +137,11 @@ class Station:
                 if verdicts[row].verdict == "poisoned" and isinstance(item, Source)
             }
         for row, source in flagged.items():
-            verdicts[row] = self._draw(source, verdicts[row])
+            verdicts[row] = self._draw(source, batch.readings[row], verdicts[row])
         self.writer.write(verdicts)
         summary.count(verdicts)
         summary.labelled += batch.labelled
+        summary.disputed += batch.disputed
         summary.resized += batch.resized
         summary.multi_frame += batch.multi_frame
         if self.collector:
@@ -150,11 +151,11 @@ class Station:
             for row, source in flagged.items():
                 self._move(source, verdicts[row])
 
-    def _draw(self, source: Source, verdict: Verdict) -> Verdict:
+    def _draw(self, source: Source, number: int, verdict: Verdict) -> Verdict:
         if not self.overlays or not verdict.trigger:
             return verdict
         try:
-            overlay = self.overlays.draw(_image(source), verdict.trigger, source.relative)
+            overlay = self.overlays.draw(_image(source, number), verdict.trigger, source.relative)
         except ImageError:
             self.summary.not_drawn += 1
             return verdict
@@ -179,8 +180,9 @@ class Station:
 
 def collect(collector: "Collector", batch: Batch) -> None:
     """Give a batch to a report."""
-    for item, verdict, closest in zip(batch.items, batch.verdicts, batch.closest, strict=True):
-        collector.add(verdict, partial(_image, item) if isinstance(item, Source) else None, closest)
+    for row, item in enumerate(batch.items):
+        load = partial(_image, item, batch.readings[row]) if isinstance(item, Source) else None
+        collector.add(batch.verdicts[row], load, batch.closest[row])
 
 
 def _only(batch: Batch, rows: list[int]) -> Batch:
@@ -189,8 +191,9 @@ def _only(batch: Batch, rows: list[int]) -> Batch:
         items=[batch.items[row] for row in rows],
         verdicts=[batch.verdicts[row] for row in rows],
         closest=[batch.closest[row] for row in rows],
+        readings=[batch.readings[row] for row in rows],
     )
 
 
-def _image(source: Source) -> Image:
-    return decode(source.read()).image
+def _image(source: Source, number: int) -> Image:
+    return reading(source.read(), number)

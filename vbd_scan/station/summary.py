@@ -23,6 +23,7 @@ class Summary:
     skipped: Counter[str] = field(default_factory=Counter)  # by reason
     earlier: int = 0
     labelled: int = 0
+    disputed: int = 0
     resized: int = 0
     multi_frame: int = 0
     overlays: int = 0
@@ -88,7 +89,8 @@ class Summary:
             (self.earlier, "Resumed after {}.", "earlier verdict"),
             (self.skipped.total(), f"Skipped {{}} ({reasons}).", "file"),
             (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
-            (self.multi_frame, "Read only the first frame of {}.", "image"),
+            (self.disputed, "Kept the worst of several readings or frames for {}.", "image"),
+            (self.multi_frame, "Read only the first frame of {}.", "multi-picture JPEG"),
             (self.labelled, f"Used a label for {{}}: {labels}.", "image"),
             (unlabelled - self.labelled, "No label was used for {}.", "image"),
             (self.overlays, "Wrote {}.", "overlay"),

@@ -1,10 +1,12 @@
 """A worker process: it takes one job, then answers chunks until its input closes."""
 
+import os
 import pickle
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.headers import MAX_PIXELS
 from vbd_scan.processes import allow, become_child, receive, send
 
 START_SECONDS = 300  # to load a bundle's graphs
@@ -20,6 +22,8 @@ class Job(Protocol):
 
 def serve() -> None:
     requests, answers = become_child()
+    # OpenCV may find another size in a header than Pillow does. It reads this as it is loaded.
+    os.environ["OPENCV_IO_MAX_IMAGE_PIXELS"] = str(MAX_PIXELS)
     try:
         job = receive(requests)
         allow(START_SECONDS)

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,12 @@ from vbd_scan.engine.scoring import (
     blank_pixels,
     views_read,
 )
+from vbd_scan.engine.worst import Worst, worst_of
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.decode_messages import keep_trapped
+from vbd_scan.imaging.readings import other_readings
+from vbd_scan.imaging.views import Image
 from vbd_scan.processes import allow
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
@@ -47,6 +51,7 @@ class Examined:
     pixels: Pixels | None = None  # in place of scores, where the client's GPU gives those
     errors: dict[int, str] = field(default_factory=dict)
     unread: list[int] = field(default_factory=list)  # errors that came before decoding
+    others: dict[int, Worst] = field(default_factory=dict)  # where loaders disagree
     resized: int = 0
     multi_frame: int = 0
     seconds: float = 0.0
@@ -79,27 +84,32 @@ class ScanJob:
 class _Examiner:
     def __init__(self, job: ScanJob) -> None:
         manifest = job.bundle.manifest
-        self._seconds, self._step = job.file_seconds, job.batch_size()
-        self._scorer = Scorer(job.bundle, job.ignore) if job.score else None
+        self._job, self._seconds, self._step = job, job.file_seconds, job.batch_size()
+        if job.score:
+            self._scorer  # noqa: B018 - a bad bundle fails now
         self._views = views_read(manifest, job.ignore)
         self._usual = (manifest.preprocess.height, manifest.preprocess.width, 3)
         self._scales = any(view.anchor == "scaled" for view in self._views)
         # Used for every batch: fresh pages would cost a fifth of a small image's decoding.
         self._stacks = blank_pixels(self._views, self._step)
 
+    @cached_property
+    def _scorer(self) -> Scorer:
+        allow(SCORE_SECONDS)
+        return Scorer(self._job.bundle, self._job.ignore)
+
     def examine(self, chunk: Chunk) -> Examined:
         began, count = time.perf_counter(), len(chunk.contents)
         enter(chunk.folder)
         found = Examined.blank(count)
-        if self._scorer is None:
+        if not self._job.score:
             found.pixels = blank_pixels(self._views, count)
-            self._load(chunk.contents, 0, found.pixels, found)
+            self._load(chunk, slice(0, count), found.pixels, found)
         else:
             for start in range(0, count, self._step):
                 rows = slice(start, start + self._step)
-                contents = chunk.contents[rows]
-                pixels = {view: stack[: len(contents)] for view, stack in self._stacks.items()}
-                self._load(contents, start, pixels, found)
+                pixels = {view: stack[: count - start] for view, stack in self._stacks.items()}
+                self._load(chunk, rows, pixels, found)
                 allow(SCORE_SECONDS)
                 scores = self._scorer.score(pixels, chunk.labels[rows])
                 found.scores.margin[rows] = scores.margin
@@ -107,25 +117,42 @@ class _Examiner:
         found.seconds = time.perf_counter() - began
         return found
 
-    def _load(
-        self, contents: Sequence[Content], first: int, pixels: Pixels, found: Examined
-    ) -> None:
-        """Fill `pixels` with the images whose rows in `found` start at `first`."""
-        stacks = list(pixels.items())
-        for slot, data in enumerate(self._read(contents)):
+    def _load(self, chunk: Chunk, rows: slice, pixels: Pixels, found: Examined) -> None:
+        """Fill `pixels` with the first reading of these rows, and score any other readings."""
+        stacks, first = list(pixels.items()), rows.start
+        for slot, data in enumerate(self._read(chunk.contents[rows])):
             if isinstance(data, str):
                 found.errors[first + slot] = data
                 found.unread.append(first + slot)
                 continue
             try:
-                image, multi_frame, _ = decode(data)
+                decoded = decode(data)
+                image = decoded.image
                 for view, stack in stacks:
                     stack[slot] = view.of(image)
+                if decoded.disputed:
+                    self._score_others(other_readings(data, decoded), chunk, first + slot, found)
             except Exception as error:
                 found.errors[first + slot] = _reason(error)
             else:
                 found.resized += self._scales and image.shape != self._usual
-                found.multi_frame += multi_frame
+                if decoded.multi_frame and decoded.jpeg_quality:
+                    found.multi_frame += 1
+
+    def _score_others(
+        self, readings: Iterator[Image], chunk: Chunk, row: int, found: Examined
+    ) -> None:
+        """On the CPU even beside a GPU, since an animation's views could fill the memory."""
+
+        def timed() -> Iterator[Image]:
+            allow(self._seconds)
+            for image in readings:
+                allow(self._seconds)
+                yield image
+
+        worst = worst_of(self._scorer, timed(), chunk.labels[row])
+        if worst.scored or worst.fault:
+            found.others[row] = worst
 
     def _read(self, contents: Sequence[Content]) -> Iterator[bytes | str]:
         """Each file's bytes, or why there are none.

@@ -14,12 +14,13 @@ from vbd_scan.datasets.layouts import Layout, LayoutOptions, recognise
 from vbd_scan.datasets.options import AUTO
 from vbd_scan.datasets.sources import Location, Source, Unreadable
 from vbd_scan.errors import VbdError
-from vbd_scan.imaging.decode import Decoded, to_rgb
+from vbd_scan.imaging.decode import Decoded
+from vbd_scan.imaging.depth import dataset_peak, in_dataset, to_rgb
 from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
 from vbd_train.dataset import Dataset
-from vbd_train.loading.reading import MAX_CHUNK, read_all, size_of
+from vbd_train.loading.reading import MAX_CHUNK, measure, read_all
 from vbd_train.loading.sizes import choose_views
 from vbd_train.loading.store import stores
 
@@ -61,11 +62,13 @@ def load(
     layout = recognise(path, options, progress)
     sources, skipped = layout.sources, list(layout.unreadable)
     check_enough(name, [source.label or "" for source in sources], skipped)
-    views = _views_of(name, _sampled_sizes(name, sources, workers))
+    measured = _measured_sample(name, sources, workers)
+    views = _views_of(name, [(height, width) for height, width, _ in measured])
+    peak = dataset_peak([peak for _, _, peak in measured if peak])
     chunk = max(1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views)))
     builder = _Builder(views, len(sources))
     kept, qualities, resized, multi_frame = [], [], 0, 0
-    with closing(read_all(sources, partial(_cut, views), workers, chunk)) as results:
+    with closing(read_all(sources, partial(_cut, views, peak), workers, chunk)) as results:
         for done, (source, result) in enumerate(zip(sources, results, strict=True), 1):
             if isinstance(result, Unreadable):
                 skipped.append(result)
@@ -169,11 +172,11 @@ def _sample(count: int) -> list[int]:
     return np.random.default_rng(0).permutation(count)[:SIZE_SAMPLE].tolist()
 
 
-def _sampled_sizes(
+def _measured_sample(
     name: str, sources: Sequence[Source], workers: int | None
-) -> list[tuple[int, int]]:
+) -> list[tuple[int, int, int]]:
     sample = [sources[row] for row in _sample(len(sources))]
-    results = list(read_all(sample, size_of, workers))
+    results = list(read_all(sample, measure, workers))
     sizes = [size for size in results if not isinstance(size, Unreadable)]
     if not sizes:
         raise VbdError(f"{name} has no image that can be read ({results[0][0]}: {results[0][1]}).")
@@ -190,8 +193,8 @@ def _views_of(name: str, sizes: Sequence[tuple[int, int]]) -> tuple[View, ...]:
     return views
 
 
-def _cut(views: Sequence[View], row: int, decoded: Decoded) -> _Cut:
-    image = decoded.image
+def _cut(views: Sequence[View], peak: int, row: int, decoded: Decoded) -> _Cut:
+    image = decoded.image if decoded.samples is None else in_dataset(decoded.samples, peak)
     resized = image.shape[:2] != (views[0].height, views[0].width)
     pixels = [view.of(image).tobytes() for view in views]
     return pixels, decoded.jpeg_quality, resized, decoded.multi_frame

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import Decoded, decode
+from vbd_scan.imaging.depth import own_peak
 from vbd_scan.processes import allow
 from vbd_scan.workers.pool import Died, LocalPool, default_workers
 
@@ -70,3 +71,9 @@ def read_all(
 
 def size_of(row: int, decoded: Decoded) -> tuple[int, int]:
     return decoded.image.shape[0], decoded.image.shape[1]
+
+
+def measure(row: int, decoded: Decoded) -> tuple[int, int, int]:
+    """An image's height and width, and its peak if it has over 8 bits, or else 0."""
+    peak = 0 if decoded.samples is None else own_peak(decoded.samples)
+    return *size_of(row, decoded), peak

@@ -86,7 +86,7 @@ def test_a_ppm_with_comments_and_a_small_maximum_is_scaled():
 
 
 @pytest.mark.parametrize("form", ["JPEG", "PNG", "WEBP"])
-def test_exif_rotation_is_ignored(form):
+def test_the_first_reading_ignores_exif_rotation(form):
     exif = Image.Exif()
     exif[0x0112] = 6
     np.testing.assert_array_equal(
@@ -95,7 +95,7 @@ def test_exif_rotation_is_ignored(form):
 
 
 @pytest.mark.parametrize("form", ["GIF", "PNG", "TIFF", "WEBP", "MPO"])
-def test_only_the_first_frame_is_read_and_that_is_said(form):
+def test_the_first_reading_is_the_first_frame(form):
     data = saved(PICTURE, form, save_all=True, append_images=[Image.fromarray(255 - PIXELS)])
     decoded = decode(data)
     assert decoded.multi_frame
@@ -172,7 +172,7 @@ def test_a_declared_size_past_the_limit_is_refused(form, side):
 def test_compressed_text_in_a_png_never_reaches_the_decoder():
     text = PngImagePlugin.PngInfo()
     text.add_text("note", "a" * 100_000, zip=True)
-    assert headers.bare_png(saved(PICTURE, "PNG", pnginfo=text)) == (FILES["PNG"], False)
+    assert headers.bare_png(saved(PICTURE, "PNG", pnginfo=text)) == (FILES["PNG"], False, True)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 
 from vbd_scan.datasets.sources.readers import Container, Row
 from vbd_scan.errors import ImageError
-from vbd_scan.imaging.decode import peak_of, to_rgb
+from vbd_scan.imaging.depth import peak_of, to_rgb
 from vbd_scan.imaging.headers import check_length, check_size
 
 _IMAGE_WORDS = frozenset({"x", "image", "images", "img", "imgs", "data", "pixels", "inputs"})

@@ -1,0 +1,130 @@
+"""Every picture that a common loader gets from one file.
+
+Pillow and OpenCV are asked, not imitated, since their quirks are what a sender would use.
+Hugging Face's datasets is Pillow with the EXIF orientation applied.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import cv2
+import numpy as np
+
+from vbd_scan.errors import ImageError
+from vbd_scan.imaging import headers
+from vbd_scan.imaging.decode import Decoded, by_pillow, decode, deep_samples, opened, rgb_of
+from vbd_scan.imaging.decode_messages import overheard
+from vbd_scan.imaging.depth import likely_peaks, own_peak, to_rgb
+from vbd_scan.imaging.views import Image
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+MAX_FRAMES = 4096  # past a CT volume's slices
+MAX_ANIMATION_PIXELS = 16 * headers.MAX_PIXELS  # of all frames together: some seconds of work
+
+_ORIENTATION = 0x0112
+_UNDOING = {6: 8, 8: 6}  # every other orientation undoes itself
+_NEEDED_CHUNKS = frozenset({b"acTL", b"fcTL", b"fdAT", b"eXIf", b"tRNS", b"bKGD", b"tEXt"})
+
+
+def other_readings(data: bytes, first: Decoded) -> Iterator[Image]:
+    """The readings besides `first.image`, each once, in a fixed order. Raises `ImageError`."""
+    if not first.disputed:
+        return iter(())
+    kind = headers.image_format(data) or ""
+    own = [] if first.samples is None else [first.samples]
+    asked = (_from_pillow(data, kind), _from_opencv(data, kind, deep=bool(own)))
+    return _distinct(first.image, itertools.chain(own, *asked))
+
+
+def reading(data: bytes, number: int) -> Image:
+    """One reading of a file: 0 is the first, and the others follow."""
+    first = decode(data)
+    every = itertools.chain([first.image], other_readings(data, first))
+    for image in itertools.islice(every, number, None):
+        return image
+    raise ImageError("it changed since it was scored")
+
+
+def array_readings(samples: np.ndarray, orientation: int = 1) -> tuple[Image, Iterator[Image]]:
+    """The first reading of pixels that are in memory already, and the others."""
+    first = to_rgb(samples, own_peak(samples))
+    if samples.dtype == np.uint8 and orientation == 1:
+        return first, iter(())
+    return first, _distinct(first, [samples, turned(samples, orientation)])
+
+
+def orientation_of(picture: "PIL.Image.Image") -> int:
+    """The EXIF orientation that Pillow would apply, from 1 to 8."""
+    with suppress(Exception):  # a loader that cannot parse it turns nothing
+        if (found := picture.getexif().get(_ORIENTATION)) in range(1, 9):
+            return int(found)  # type: ignore[arg-type]
+    return 1
+
+
+def turned(image: np.ndarray, orientation: int) -> np.ndarray:
+    """Stored pixels as they are shown under an EXIF orientation."""
+    if orientation > 4:
+        image = image.swapaxes(0, 1)
+    rows = -1 if orientation in (3, 4, 7, 8) else 1
+    columns = -1 if orientation in (2, 3, 6, 7) else 1
+    return image[::rows, ::columns]
+
+
+def _distinct(first: Image, loaded: Iterable[np.ndarray]) -> Iterator[Image]:
+    seen = set()
+    for samples in loaded:
+        for peak in likely_peaks(samples):
+            image = np.ascontiguousarray(to_rgb(samples, peak))
+            if np.array_equal(image, first):
+                continue
+            if (mark := (image.shape, hashlib.sha256(image.data).digest())) not in seen:
+                seen.add(mark)
+                yield image
+
+
+def _from_pillow(data: bytes, kind: str) -> Iterator[np.ndarray]:
+    """Every frame, since imageio, tifffile and torchvision's decoders give them all."""
+    with by_pillow(kind, opened, data, kind) as file:
+        # A JPEG's further pictures are previews and depth maps, which no loader gives.
+        frames = 1 if kind == "JPEG" else by_pillow(kind, getattr, file, "n_frames", 1)
+        pixels = 0
+        for number in range(frames):
+            loaded = by_pillow(kind, _frame, file, number)
+            pixels += file.width * file.height
+            if frames > MAX_FRAMES or pixels > MAX_ANIMATION_PIXELS:
+                raise ImageError(
+                    f"too large: its {frames:,} frames are past the limit of {MAX_FRAMES:,}, "
+                    f"or of {MAX_ANIMATION_PIXELS:,} pixels in all"
+                )
+            yield from loaded
+
+
+def _frame(file: "PIL.Image.Image", number: int) -> list[np.ndarray]:
+    if number:
+        file.seek(number)
+    applied = orientation_of(file) if file.format == "TIFF" else 1  # loading turns a TIFF
+    loaded = [rgb_of(file)]
+    if (samples := deep_samples(file)) is not None:
+        loaded.append(samples)
+    ways = sorted({1, orientation_of(file), _UNDOING.get(applied, applied)})
+    return [turned(image, way) for way in ways for image in loaded]
+
+
+def _from_opencv(data: bytes, kind: str, deep: bool) -> Iterator[np.ndarray]:
+    if kind == "PNG":
+        data, _, _ = headers.bare_png(data, _NEEDED_CHUNKS)
+    for depth in (0, cv2.IMREAD_ANYDEPTH) if deep else (0,):
+        flags = cv2.IMREAD_COLOR_RGB | depth
+        try:
+            image, _ = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), flags)
+        except cv2.error as error:
+            if "CV_IO_MAX_IMAGE" in error.err or error.code == cv2.Error.StsNoMem:
+                raise ImageError("too large, at the size that OpenCV finds in it") from None
+            continue
+        if image is not None:  # else a trainer gets nothing from OpenCV either
+            yield image
