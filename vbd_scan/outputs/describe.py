@@ -17,6 +17,16 @@ def target(finding: Finding | Group) -> str:
     return "all classes" if finding.target_class is None else finding.target_class
 
 
+def is_unlabelled(manifest: Manifest) -> bool:
+    """Whether it was made from a set with no labels. One with labels has two classes or more."""
+    return len(manifest.classes) < 2
+
+
+def noun(manifest: Manifest) -> str:
+    """What its findings are called. Without labels, a trigger cannot be told from a watermark."""
+    return "repeated pattern" if is_unlabelled(manifest) else "trigger"
+
+
 def size(finding: Finding) -> str:
     """Width × height in pixels."""
     return f"{finding.box[3]}×{finding.box[2]}"

@@ -140,11 +140,12 @@ def _csv_line(v: Verdict, stamp: str) -> str:
     rest = ",,,"
     if not v.trigger is v.target_class is v.overlay is v.reason is None:
         cells = (v.trigger, "'"), (v.target_class, "'"), (v.overlay, "./"), (v.reason, "'")
-        rest = ",".join(_cell(text or "", guard) for text, guard in cells)
-    return f"{_cell(v.path, './')},{v.verdict},{score},{rest},{stamp}\n"
+        rest = ",".join(csv_cell(text or "", guard) for text, guard in cells)
+    return f"{csv_cell(v.path, './')},{v.verdict},{score},{rest},{stamp}\n"
 
 
-def _cell(text: str, guard: str) -> str:
+def csv_cell(text: str, guard: str) -> str:
+    """`text` as one cell, with `guard` before it where a spreadsheet would run it."""
     if _FORMULA.match(text) or (guard == "'" and text.startswith("'")):
         text = guard + text
     text = _escape(text, harmless="\t\n")

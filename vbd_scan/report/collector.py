@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
-from vbd_scan.report.pictures import Picture, close_up, mask_of, outlined
+from vbd_scan.outputs.labels import DoubtedLabel
+from vbd_scan.report.pictures import Picture, close_up, fitted, mask_of, outlined
 from vbd_scan.verdict import Verdict
 
 BINS = 20  # of each score histogram; even, so that the threshold falls between two
 MAX_ERRORS = 100  # listed by name; the rest are counted
+DOUBTED_IMAGES = 16  # shown; labels.csv lists them all
 GALLERY_IMAGES = 8  # in each of a trigger's three galleries
 MIN_GALLERY_IMAGES = 2
 PAGE_IMAGES = 1200  # many triggers share this many, down to MIN_GALLERY_IMAGES a gallery
@@ -79,6 +81,12 @@ class Collector:
         }
         self.counts: Counter[str] = Counter()
         self.errors: list[Verdict] = []
+        self.doubted: list[tuple[DoubtedLabel, Picture]] = []
+
+    def add_doubted(self, doubted: DoubtedLabel, image: Image) -> None:
+        """Offer an image whose label is in doubt. The first few are kept."""
+        if len(self.doubted) < DOUBTED_IMAGES:
+            self.doubted.append((doubted, fitted(image, THUMBNAIL_SIDE)))
 
     def add(
         self, verdict: Verdict, image: ImageGetter | None = None, closest: str | None = None
@@ -115,6 +123,8 @@ class Collector:
         except (VbdError, OSError):  # it has gone since its verdict, which stands
             return None
         trigger = self._triggers[name]
+        if trigger.kind == "mark":
+            return Sample(path, score, fitted(pixels, THUMBNAIL_SIDE), None, False)
         mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
         near = close_up(mask, DETAIL_UNDER)
         detail = outlined(pixels[near], mask[near], THUMBNAIL_SIDE // 2) if near else None

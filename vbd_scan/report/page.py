@@ -1,16 +1,16 @@
 """Writing the report. `page.html` lays it out; this chooses what goes in, and keeps it bounded."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from vbd_scan.atomic import replacing
 from vbd_scan.bundle.manifest import Bundle, Dismissed, Trigger
 from vbd_scan.outputs import describe
 from vbd_scan.report import pictures
 from vbd_scan.report.collector import Collector, Gallery, Sample, Tally
+from vbd_scan.report.conclusion import conclude
 from vbd_scan.report.pictures import Picture
 from vbd_scan.text import counted, shortened
 
@@ -22,14 +22,9 @@ MAX_TEXT = 300  # characters of any one name or reason
 OPEN_TRIGGERS = 3  # the rest start folded
 BORDERLINE = 0.01  # an image that scores less was nowhere near being flagged
 FIGURE_SIDE = 224
+SHEET_SIDE, SHEET_PNG_BYTES = 1280, 400_000  # a mark may be a texture that JPEG would hide or fake
+MAX_GROUPS = 12  # that are worth a look
 CLOSE_UP_UNDER = 0.5  # a pattern that spans less of its view than this gets a close-up
-
-
-@dataclass(frozen=True)
-class _Conclusion:
-    tone: Literal["poison", "doubt", "clean"]
-    headline: str
-    meaning: str
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,20 @@ def write_report(
     complete: bool = True,
     training: bool = False,
 ) -> None:
-    """Write one self-contained page, whole or not at all.
+    """Write the page that `render_report` gives, whole or not at all."""
+    with replacing(Path(path)) as file:
+        file.write(render_report(collector, subject, notes, ignored, complete, training).encode())
+
+
+def render_report(
+    collector: Collector,
+    subject: str,
+    notes: Sequence[str] = (),
+    ignored: Collection[str] = (),
+    complete: bool = True,
+    training: bool = False,
+) -> str:
+    """One self-contained page.
 
     `subject` names what was scanned, and `notes` are the lines of the command's summary.
     `complete` is false for a scan that was cut short. With `training`, the scan was of the set
@@ -84,6 +92,10 @@ def write_report(
     triggers = sorted(bundle.manifest.triggers, key=lambda trigger: -tallies[trigger.id].flagged)
     # Every trigger's pattern comes before any trigger's gallery.
     figures = [_figures(bundle, trigger, budget) for trigger in triggers[:MAX_TRIGGERS]]
+    groups = [
+        (group, _sheets(bundle, group.pictures, budget))
+        for group in bundle.manifest.worth_a_look[:MAX_GROUPS]
+    ]
     dismissed = [
         (finding, _dismissed_picture(bundle, finding, budget))
         for finding in bundle.manifest.dismissed[:MAX_DISMISSED]
@@ -92,13 +104,17 @@ def write_report(
         _section(bundle, trigger, tallies[trigger.id], shown, budget)
         for trigger, shown in zip(triggers, figures, strict=False)
     ]
-    page = environment.get_template("page.html").render(
-        conclusion=_conclude(collector, ignored, complete, training),
+    return environment.get_template("page.html").render(
+        conclusion=conclude(collector, ignored, complete, training),
         manifest=bundle.manifest,
         counts=collector.counts,
         errors=collector.errors,
         sections=sections,
+        groups=groups,
+        doubted=collector.doubted,
         dismissed=dismissed,
+        noun=describe.noun(bundle.manifest),
+        unlabelled=describe.is_unlabelled(bundle.manifest),
         subject=subject,
         notes=notes[:MAX_LISTED],
         ignored=ignored,
@@ -109,60 +125,34 @@ def write_report(
         most=MAX_LISTED,
         open_triggers=OPEN_TRIGGERS,
     )
-    with replacing(Path(path)) as file:
-        file.write(page.encode())
-
-
-def _conclude(
-    collector: Collector, ignored: Collection[str], complete: bool, training: bool
-) -> _Conclusion:
-    counts, manifest = collector.counts, collector.bundle.manifest
-    flagged, errors, total = counts["poisoned"], counts["error"], counts.total()
-    active = [trigger for trigger in manifest.triggers if trigger.id not in ignored]
-    gaps = "" if complete else "The scan was cut short, so later images have no verdict. "
-    if errors:
-        gaps += f"{counted(errors, 'file')} could not be examined, and may hold anything. "
-    if flagged:
-        seen = counted(sum(tally.flagged > 0 for tally in collector.tallies.values()), "trigger")
-        return _Conclusion(
-            "poison",
-            f"Poison found in {flagged:,} of {counted(total, 'image')}",
-            f"They show {seen}. A model trained on these images may learn to obey the trigger "
-            f"instead of what an image shows. {gaps}",
-        )
-    if training and not active:
-        tone: Literal["doubt", "clean"] = "doubt" if gaps or manifest.not_judged else "clean"
-        return _Conclusion(tone, "No trigger found", gaps + describe.NOT_RULED_OUT)
-    if not active:
-        cause = "Every trigger was ignored" if manifest.triggers else "The bundle has no triggers"
-        return _Conclusion(
-            "doubt",
-            "This scan could flag nothing",
-            f"{cause}, so it says nothing about these images. {gaps}{describe.NOT_RULED_OUT}",
-        )
-    if not counts["clean"]:
-        return _Conclusion("doubt", "No image was examined", gaps)
-    limits = f"It looked only for the bundle's triggers. {describe.NOT_RULED_OUT}"
-    if training:
-        headline = f"{counted(len(active), 'trigger')} found, but no image flagged"
-        return _Conclusion("doubt", headline, gaps + "Judge each trigger by its evidence below.")
-    if gaps:
-        headline = (
-            f"No poison in the {counted(counts['clean'], 'image')} examined, but not all were"
-        )
-        return _Conclusion("doubt", headline, gaps + limits)
-    return _Conclusion("clean", f"No poison found in {counted(total, 'image')}", limits)
 
 
 def _figures(bundle: Bundle, trigger: Trigger, budget: _Budget) -> list[tuple[str, Picture]]:
     if budget.spent:
         return []
+    if trigger.kind == "mark":
+        return _sheets(bundle, trigger.steps, budget)
     pattern, mask = pictures.pattern_of(bundle, trigger), pictures.mask_of(bundle, trigger)
     near = pictures.close_up(mask, CLOSE_UP_UNDER)
     images = {"Close-up": pattern[near]} if near else {}
     images |= {"Pattern": pattern, "Mask": pictures.member_image(bundle, trigger.mask)}
     figures = [(caption, pictures.fitted(image, FIGURE_SIDE)) for caption, image in images.items()]
     return [figure for figure in figures if budget.admits(figure[1])]
+
+
+def _sheets(
+    bundle: Bundle,
+    named: Mapping[str, str],
+    budget: _Budget,
+    limits: tuple[int, int] = (SHEET_SIDE, SHEET_PNG_BYTES),
+) -> list[tuple[str, Picture]]:
+    """The bundle's own pictures, by caption."""
+    shown = (
+        (caption, pictures.fitted(pictures.member_image(bundle, name), *limits))
+        for caption, name in list(named.items())[:MAX_LISTED]
+        if not budget.spent
+    )
+    return [figure for figure in shown if budget.admits(figure[1])]
 
 
 def _dismissed_picture(bundle: Bundle, finding: Dismissed, budget: _Budget) -> Picture | None:
@@ -192,14 +182,8 @@ def _section(
         ("Borderline: flagged, lowest scores", admitted(tally.weakest, surest)),
         ("Borderline: passed, highest scores" if near else "Passed; none is borderline", passed),
     ]
-    steps = [
-        (caption, picture)
-        for caption, name in list(trigger.steps.items())[:MAX_LISTED]
-        if not budget.spent
-        and budget.admits(
-            picture := pictures.fitted(pictures.member_image(bundle, name), FIGURE_SIDE)
-        )
-    ]
+    extraction = trigger.steps if trigger.kind == "overlay" else {}  # a mark's are its figures
+    steps = _sheets(bundle, extraction, budget, (FIGURE_SIDE, pictures.MAX_PNG_BYTES))
     tallest = math.log1p(max(1, *tally.histogram))
     bars = [math.log1p(count) / tallest for count in tally.histogram]
     return _Section(trigger, tally, bars, figures, steps, [g for g in galleries if g[1]])

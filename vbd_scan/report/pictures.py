@@ -27,14 +27,14 @@ class Picture:
     outline: str = ""  # an SVG path to draw over it, in its pixels
 
 
-def fitted(image: Image, side: int) -> Picture:
+def fitted(image: Image, side: int, png_bytes: int = MAX_PNG_BYTES) -> Picture:
     """`image`, shrunk if it is longer than `side`. The browser enlarges small ones."""
     height, width = image.shape[:2]
     scale = min(1.0, side / max(height, width))
     height, width = max(1, round(height * scale)), max(1, round(width * scale))
     pixels = np.ascontiguousarray(View(height, width).of(image)[..., ::-1])
     kind, data = "png", cv2.imencode(".png", pixels, [cv2.IMWRITE_PNG_COMPRESSION, 6])[1]
-    if data.size > MAX_PNG_BYTES:
+    if data.size > png_bytes:
         quality = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
         full_colour = [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
         kind, data = "jpeg", cv2.imencode(".jpg", pixels, quality + full_colour)[1]

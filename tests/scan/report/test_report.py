@@ -1,5 +1,6 @@
 """The report: what is collected, what the page says, and how Chromium lays it out."""
 
+import base64
 import html
 import json
 import os
@@ -8,13 +9,16 @@ import shutil
 import subprocess
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from vbd_scan.bundle import Bundle
+from vbd_scan.bundle.manifest import Coverage, Group, LabelWarning
 from vbd_scan.errors import ImageError
+from vbd_scan.outputs.labels import DoubtedLabel
 from vbd_scan.report import Collector, write_report
 from vbd_scan.report.pictures import outlined
 from vbd_scan.verdict import Verdict
@@ -130,6 +134,46 @@ def test_the_page_runs_from_conclusion_to_worst_trigger_to_errors(toy_bundle, pa
     assert sorted(marks, key=text.index) == marks
 
 
+def with_mark(bundle, **fields):
+    """`bundle`, with its first trigger turned into a mark."""
+    first, *rest = bundle.manifest.triggers
+    mark = replace(first, kind="mark", alpha=None, **fields)
+    return Bundle(replace(bundle.manifest, triggers=(mark, *rest)), bundle.files)
+
+
+def test_a_mark_is_told_in_words_and_its_pictures_keep_every_pixel(toy_bundle, page):
+    sheet = noise(300)
+    bundle = with_mark(toy_bundle(), summary="They are warped.", steps={"carriers": "sheet.png"})
+    bundle.files["sheet.png"] = cv2.imencode(".png", sheet)[1].tobytes()
+    text = page(Collector(bundle))
+    assert "They are warped." in text and "opacity" not in text and "Mask" not in text
+    shown = base64.b64decode(re.search('base64,([^"]*)" alt="carriers"', text)[1])
+    assert (cv2.imdecode(np.frombuffer(shown, np.uint8), cv2.IMREAD_COLOR) == sheet).all()
+
+
+@pytest.mark.parametrize(
+    ("fields", "tone", "said"),
+    [
+        ({"searches": (Coverage("marks", "ran", "It saw 1%."),)}, "clean", ""),
+        ({"searches": (Coverage("marks", "limited", "Too few."),)}, "doubt", "Too few."),
+        ({"worth_a_look": (Group("cat", 9, "Snow.", {}),)}, "doubt", "1 group"),
+        ({"label_warnings": (LabelWarning("dog", 0.3, ("cat",)),)}, "doubt", "dog"),
+    ],
+)
+def test_what_flags_nothing_but_leaves_a_doubt_is_in_the_header(
+    toy_bundle, page, fields, tone, said
+):
+    text = page(feed(Collector(toy_bundle(0, **fields)), [0.0]), training=True)
+    header = re.search(f'<header class="card {tone}">(.*)</header>', text, re.S)[1]
+    assert "No trigger found" in header and said in header
+
+
+def test_without_labels_a_finding_is_a_repeated_pattern(toy_bundle, page):
+    text = page(feed(Collector(toy_bundle(classes=("all",))), [0.1, 0.9]))
+    assert "<h1>A repeated pattern is on 1 of 2 images</h1>" in text
+    assert "Poison found" not in text and "aimed at" not in text and "goes with" not in text
+
+
 def test_the_page_stays_small_whatever_the_scan_holds(toy_bundle, page):
     collector = Collector(toy_bundle(300, classes=("c" * 5000, "dog"), side=64))
     image = noise(64)
@@ -168,7 +212,15 @@ def test_in_chromium_it_fits_loads_nothing_and_keeps_names_as_text(
     toy = toy_bundle(5, classes=(MARKUP, "dog"), not_judged=(MARKUP,), provenance={MARKUP: MARKUP})
     odd = {"evidence": {MARKUP: MARKUP}, "steps": {MARKUP: "dismissed/0.png"}}
     triggers = tuple(replace(trigger, **odd) for trigger in toy.manifest.triggers)
-    collector = Collector(Bundle(replace(toy.manifest, triggers=triggers), toy.files))
+    manifest = replace(
+        toy.manifest,
+        triggers=(*triggers[:-1], replace(triggers[-1], kind="mark", summary=MARKUP)),
+        worth_a_look=(Group(MARKUP, 9, MARKUP, odd["steps"]),),
+        label_warnings=(LabelWarning(MARKUP, 0.3, (MARKUP,)),),
+        searches=(Coverage(MARKUP, "limited", MARKUP),),
+    )
+    collector = Collector(Bundle(manifest, toy.files))
+    collector.add_doubted(DoubtedLabel(MARKUP, MARKUP, MARKUP, 0.9), noise())
     feed(collector, np.linspace(0, 1, 40).tolist(), name=MARKUP + "{}")
     collector.add(Verdict(MARKUP, "error", reason=MARKUP))
     page(collector, MARKUP, notes=[MARKUP])
