@@ -21,7 +21,7 @@ from vbd_scan.engine.worst import Worst, keep_worst, worst_of
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
-from vbd_scan.workers.job import BATCH_BYTES, ScanJob
+from vbd_scan.workers.job import BATCH_BYTES, Recall, ScanJob
 from vbd_scan.workers.pool import LocalPool, Pool, default_workers
 from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream, rows_of
 
@@ -79,6 +79,7 @@ class Scanner:
         self._classes = bundle.manifest.classes if use_labels else ()
         self._job = ScanJob(bundle, _known(ignore, bundle), score=self.device == "cpu")
         self._running: tuple[Pool, weakref.finalize] | None = None
+        self.recall: Recall | None = None  # for the project's own commands, which have just trained
 
     def scan(self, paths: Location | Iterable[Location]) -> Iterator[Verdict]:
         """A verdict for each image at or below `paths`: files, folders, archives or manifests."""
@@ -142,8 +143,10 @@ class Scanner:
         """The verdicts of `items`, in order, as they come back from the workers."""
         classes: dict[str | None, int] = {name: n for n, name in enumerate(self._classes)}
         most = MAX_CHUNK_FILES if self._job.score else GPU_CHUNK_BYTES // self._job.row_bytes()
+        if self.recall:  # pixels then travel to the workers
+            most = min(most, BATCH_BYTES // self._job.row_bytes())
         try:
-            for done in Stream(self._pool(), classes, max(1, most)).run(items):
+            for done in Stream(self._pool(), classes, max(1, most), self.recall).run(items):
                 yield self._batch(done)
         except (VbdError, KeyboardInterrupt):
             self.close()  # a worker may be deep in a file that nobody waits for

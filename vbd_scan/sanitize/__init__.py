@@ -26,6 +26,7 @@ from vbd_scan.sanitize.relabel import Relabeller
 from vbd_scan.sanitize.staging import new_folder
 from vbd_scan.scanner import Scanner
 from vbd_scan.verdict import Verdict
+from vbd_scan.workers.job import Recall
 
 __all__ = ["Change", "Sanitized", "sanitize"]
 
@@ -68,6 +69,7 @@ def sanitize(
     device: str = "auto",
     workers: int | None = None,
     progress: Progress = silent,
+    recall: Recall | None = None,
 ) -> Sanitized:
     """Scan every image of `dataset`, in all its splits, and copy the clean ones to `out`.
 
@@ -78,6 +80,7 @@ def sanitize(
     notes: list[str] = []
     spool = Spool()
     scanner = Scanner(bundle, device=device, workers=workers, ignore=ignore)
+    scanner.recall = recall
     with closing(scanner), new_folder(out, dataset) as stage:
         contents, unreadable = _listed(dataset, bundle, exclude, options, spool, notes, progress)
         unfit = {u.path: (None, Verdict(u.path, "error", reason=u.reason)) for u in unreadable}

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.decode_messages import keep_trapped
 from vbd_scan.imaging.readings import other_readings
-from vbd_scan.imaging.views import Image
+from vbd_scan.imaging.views import Image, View
 from vbd_scan.processes import allow
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
@@ -35,11 +35,21 @@ BATCH_IMAGES = 256  # small images then stay in the processor's cache until they
 READ_BYTES = 256 << 10  # of files that are read before the first of them is decoded
 
 
+class Cut(NamedTuple):
+    """In place of a file with one reading that is decoded already: the views that are read."""
+
+    views: Mapping[View, Image]
+    resized: bool
+
+
+Recall = Callable[[Source], Cut | None]
+
+
 class Chunk(NamedTuple):
     """Some images, in as few objects as will do: pickling them is the client's main cost."""
 
     folder: str  # where relative paths start
-    contents: Sequence[Content]
+    contents: Sequence[Content | Cut]
     labels: Labels
 
 
@@ -125,6 +135,11 @@ class _Examiner:
                 found.errors[first + slot] = data
                 found.unread.append(first + slot)
                 continue
+            if isinstance(data, Cut):
+                for view, stack in stacks:
+                    stack[slot] = data.views[view]
+                found.resized += self._scales and data.resized
+                continue
             try:
                 decoded = decode(data)
                 image = decoded.image
@@ -154,19 +169,19 @@ class _Examiner:
         if worst.scored or worst.fault:
             found.others[row] = worst
 
-    def _read(self, contents: Sequence[Content]) -> Iterator[bytes | str]:
+    def _read(self, contents: Sequence[Content | Cut]) -> Iterator[bytes | str | Cut]:
         """Each file's bytes, or why there are none.
 
         Files are read some at a time. Going from the kernel to the decoder and back for each one
         empties the processor's caches, and costs a small image a tenth more.
         """
-        run: list[bytes | str] = []
+        run: list[bytes | str | Cut] = []
         size = 0
         for content in contents:
             if not run:
                 allow(self._seconds)
             try:
-                run.append(Source("", "", content).read())
+                run.append(content if isinstance(content, Cut) else Source("", "", content).read())
             except Exception as error:
                 run.append(_reason(error))
             size += len(run[-1])

@@ -12,7 +12,7 @@ import numpy as np
 from vbd_scan.datasets.sources.entries import Source, Unreadable
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.verdict import UNLABELLED
-from vbd_scan.workers.job import Chunk, Examined
+from vbd_scan.workers.job import Chunk, Examined, Recall
 from vbd_scan.workers.pool import Died, Pool
 
 FIRST_CHUNK_FILES = 4  # until one is back, a file may take a millisecond or a second
@@ -48,8 +48,14 @@ def rows_of(items: list[Item]) -> tuple[list[Source], list[int]]:
 class Stream:
     """One scan's use of a pool. `classes` gives each label's number."""
 
-    def __init__(self, pool: Pool, classes: Mapping[str | None, int], most_files: int) -> None:
-        self._pool, self._classes = pool, classes
+    def __init__(
+        self,
+        pool: Pool,
+        classes: Mapping[str | None, int],
+        most_files: int,
+        recall: Recall | None = None,
+    ) -> None:
+        self._pool, self._classes, self._recall = pool, classes, recall
         self._most = min(most_files, MAX_CHUNK_FILES)
         self._size = min(FIRST_CHUNK_FILES, self._most)
         self._flights: deque[_Flight] = deque()
@@ -83,7 +89,9 @@ class Stream:
     def _send(self, items: list[Item]) -> _Flight:
         sources, _ = rows_of(items)
         labels = np.array([self._classes.get(s.label, UNLABELLED) for s in sources], np.int64)
-        chunk = Chunk(current_folder(), [source.content for source in sources], labels)
+        recall = self._recall
+        contents = [(recall(s) if recall else None) or s.content for s in sources]
+        chunk = Chunk(current_folder(), contents, labels)
         answer = self._pool.submit(pickle.dumps(chunk)) if sources else None
         return _Flight(items, chunk, answer)
 

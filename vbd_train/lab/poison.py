@@ -134,7 +134,9 @@ def _shuffled(attack: Attack, count: int) -> list[int]:
     return np.random.default_rng([attack.seed, _SHUFFLE_STREAM]).permutation(count).tolist()
 
 
-def _planted(chosen: Plan, order: list[int], jpeg: int | None, at: int, decoded: Decoded) -> bytes:
+def _planted(
+    chosen: Plan, order: list[int], jpeg: int | None, at: int, decoded: Decoded, data: bytes
+) -> bytes:
     return _encoded(chosen.apply(order[at], decoded.image), jpeg)
 
 

@@ -20,7 +20,7 @@ from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
 from vbd_train.dataset import Dataset
-from vbd_train.loading.reading import MAX_CHUNK, measure, read_all
+from vbd_train.loading.reading import MAX_CHUNK, digest_of, measure, read_all
 from vbd_train.loading.sizes import choose_views
 from vbd_train.loading.store import stores
 
@@ -32,7 +32,8 @@ SIZE_SAMPLE = 1000  # images whose sizes decide the views
 _CHUNK_BYTES = 8 << 20  # of pixels handed over at a time
 _PROGRESS_EVERY = 64  # images
 
-_Cut = tuple[list[bytes], int, bool, bool]  # pixels by view, JPEG quality, resized, multi-frame
+# Pixels by view, JPEG quality, resized, multi-frame, and the file's digest.
+_Cut = tuple[list[bytes], int, bool, bool, bytes | None]
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Loaded:
     layout: str
     notes: tuple[str, ...]
     listing: Layout = field(repr=False)  # keeps sources from a compressed archive readable
+    # For each row: its file's digest, if that has one reading, and whether it was resized.
+    digests: tuple[tuple[bytes | None, bool], ...] = field(repr=False)
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -58,8 +61,11 @@ def load(
     workers: int | None = None,
 ) -> Loaded:
     """Read a dataset in any layout. The result does not depend on `workers`."""
-    name = os.fspath(path)
-    layout = recognise(path, options, progress)
+    return read_layout(os.fspath(path), recognise(path, options, progress), progress, workers)
+
+
+def read_layout(name: str, layout: Layout, progress: Progress, workers: int | None) -> Loaded:
+    """Decode the images of a dataset that has been listed."""
     sources, skipped = layout.sources, list(layout.unreadable)
     check_enough(name, [source.label or "" for source in sources], skipped)
     measured = _measured_sample(name, sources, workers)
@@ -67,7 +73,7 @@ def load(
     peak = dataset_peak([peak for _, _, peak in measured if peak])
     chunk = max(1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views)))
     builder = _Builder(views, len(sources))
-    kept, qualities, resized, multi_frame = [], [], 0, 0
+    kept, qualities, digests, resized, multi_frame = [], [], [], 0, 0
     with closing(read_all(sources, partial(_cut, views, peak), workers, chunk)) as results:
         for done, (source, result) in enumerate(zip(sources, results, strict=True), 1):
             if isinstance(result, Unreadable):
@@ -76,6 +82,7 @@ def load(
                 builder.add(result[0])
                 kept.append(source)
                 qualities.append(result[1])
+                digests.append((result[4], result[2]))
                 resized, multi_frame = resized + result[2], multi_frame + result[3]
             if done == 1 or done == len(sources) or not done % _PROGRESS_EVERY:
                 progress("Reading images", done, len(sources))
@@ -84,7 +91,7 @@ def load(
     number = {label: at for at, label in enumerate(layout.classes)}
     dataset = builder.finish(layout.classes, [number[label] for label in names], qualities)
     notes = (*layout.notes, *_notes(views, resized, multi_frame))
-    return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout)
+    return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout, tuple(digests))
 
 
 def from_arrays(
@@ -193,11 +200,12 @@ def _views_of(name: str, sizes: Sequence[tuple[int, int]]) -> tuple[View, ...]:
     return views
 
 
-def _cut(views: Sequence[View], peak: int, row: int, decoded: Decoded) -> _Cut:
+def _cut(views: Sequence[View], peak: int, row: int, decoded: Decoded, data: bytes) -> _Cut:
     image = decoded.image if decoded.samples is None else in_dataset(decoded.samples, peak)
     resized = image.shape[:2] != (views[0].height, views[0].width)
     pixels = [view.of(image).tobytes() for view in views]
-    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame
+    digest = None if decoded.disputed or decoded.multi_frame else digest_of(data)
+    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest
 
 
 def _notes(views: Sequence[View], resized: int, multi_frame: int) -> Iterable[str]:

@@ -1,5 +1,6 @@
 """Decoding a dataset's files in order, in the scanner's worker processes."""
 
+import hashlib
 import pickle
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -15,7 +16,7 @@ from vbd_scan.processes import allow
 from vbd_scan.workers.pool import Died, LocalPool, default_workers
 
 T = TypeVar("T")
-Step = Callable[[int, Decoded], T]  # from a row and its image to what is wanted of it; picklable
+Step = Callable[[int, Decoded, bytes], T]  # a row, its image and file to what is wanted; picklable
 
 MAX_CHUNK = 256  # images; hides the hand-over for the smallest ones
 _SECONDS_AN_IMAGE = 60  # the largest allowed image takes a few
@@ -33,7 +34,8 @@ class _Decoding:
     def _one(self, row: int, source: Source) -> Any:
         allow(_SECONDS_AN_IMAGE)
         try:
-            return self._step(row, decode(source.read()))
+            data = source.read()
+            return self._step(row, decode(data), data)
         except ImageError as error:
             return Unreadable(source.path, str(error))
 
@@ -69,11 +71,15 @@ def read_all(
             yield from collect(*waiting.popleft())
 
 
-def size_of(row: int, decoded: Decoded) -> tuple[int, int]:
+def digest_of(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def size_of(row: int, decoded: Decoded, data: bytes) -> tuple[int, int]:
     return decoded.image.shape[0], decoded.image.shape[1]
 
 
-def measure(row: int, decoded: Decoded) -> tuple[int, int, int]:
+def measure(row: int, decoded: Decoded, data: bytes) -> tuple[int, int, int]:
     """An image's height and width, and its peak if it has over 8 bits, or else 0."""
     peak = 0 if decoded.samples is None else own_peak(decoded.samples)
-    return *size_of(row, decoded), peak
+    return *size_of(row, decoded, data), peak

@@ -3,5 +3,5 @@
 import os
 
 
-def row_unless_two(row, decoded):
+def row_unless_two(row, decoded, data):
     return os._exit(3) if row == 2 else row
