@@ -7,10 +7,10 @@ import torch
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
-from vbd_train.auto import algorithm as auto
 from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import DoubtedLabels
+from vbd_train.overlays import algorithm as overlays
 from vbd_train.paper import algorithm as paper
 from vbd_train.settings import Settings
 
@@ -37,7 +37,7 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
     if settings.method == "paper":
         outcome = paper.run(dataset, settings.paper, settings.seed, device, progress)
     else:
-        outcome = auto.run(dataset, settings.seed, device, progress)
+        outcome = overlays.run(dataset, settings.seed, device, progress)
     return Examined(assemble(outcome, dataset, settings, progress), DoubtedLabels())
 
 

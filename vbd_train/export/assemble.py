@@ -20,7 +20,6 @@ from vbd_scan.bundle.manifest import (
 )
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_train.auto.template import bounds
 from vbd_train.content import classifier, label_evidence
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.export.content import export_doubts
@@ -30,6 +29,7 @@ from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
 from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel
 from vbd_train.learning.batches import read
+from vbd_train.overlays.background.templates import bounds
 from vbd_train.settings import Settings
 
 COMPARED = 16  # clean images, and as many carriers, on which each graph must agree with PyTorch

@@ -15,8 +15,8 @@ from vbd_train.export.graph import Graph
 @torch.no_grad()
 def export_doubts(module: torch.nn.Module, images: Images) -> bytes:
     """`images` to `doubt`, compared with PyTorch on these images and on flat ones."""
-    doubter = cast(LabelEvidence, on_cpu(module))
-    graph, net = Graph("label evidence"), doubter.net
+    evidence = cast(LabelEvidence, on_cpu(module))
+    graph, net = Graph("label evidence"), evidence.net
     x = graph.input("images", np.uint8, ["N", VIEW.height, VIEW.width, 3])
     x = graph.op("Cast", graph.op("Transpose", x, perm=[0, 3, 1, 2]), to=1)
     x = graph.op("Sub", graph.op("Div", x, 64.0), 2.0)
@@ -27,11 +27,13 @@ def export_doubts(module: torch.nn.Module, images: Images) -> bytes:
         x = graph.op("Relu", graph.op("BatchNormalization", x, *terms))
     x = graph.op("Gemm", graph.op("Flatten", x), net.linear.weight, net.linear.bias, transB=1)
     likeness = graph.op("Softmax", x)
-    sources, natives = (graph.op("MatMul", likeness, m) for m in (doubter.sources, doubter.natives))
+    sources, natives = (
+        graph.op("MatMul", likeness, m) for m in (evidence.sources, evidence.natives)
+    )
     doubt = graph.op("Clip", graph.op("Log", graph.op("Div", sources, natives)), -LIMIT, LIMIT)
-    graph.output(doubt, "doubt", np.float32, ["N", doubter.sources.shape[1]])
+    graph.output(doubt, "doubt", np.float32, ["N", evidence.sources.shape[1]])
     data = graph.serialize()
 
     images = with_flat_images(images)
-    compare("the label evidence", data, {"images": images}, doubter(torch.from_numpy(images)))
+    compare("the label evidence", data, {"images": images}, evidence(torch.from_numpy(images)))
     return data

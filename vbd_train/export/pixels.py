@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from vbd_scan.imaging.views import Images
-from vbd_train.auto.detector import FLAT_POWER, PLAIN, PixelDetector, WindowNet
-from vbd_train.auto.gate import FLAT, Gate
 from vbd_train.export.compare import compare, with_flat_images
 from vbd_train.export.graph import Graph
+from vbd_train.overlays.detect.prefilter import LEAST_ROUGHNESS, Prefilter
+from vbd_train.overlays.networks import LEAST_POWER, PLAIN, PixelDetector, WindowNet
 
-TURNED_AWAY = -1e4  # the logit of a pair that a gate stops
+TURNED_AWAY = -1e4  # the logit of a pair that a prefilter stops
 TOLERANCE = 1e-2  # whitening cancels large terms, so float32 leaves a logit's third decimal open
 FLOAT = 1  # ONNX's number for float32
 
@@ -52,11 +52,11 @@ def export_fused(modules: Sequence[nn.Module], images: Images) -> bytes:
     for columns in groups.values():
         group = [detectors[column] for column in columns]
         positions = np.stack([_positions(detector, images.shape[2]) for detector in group], 1)
-        if group[0].gate is None:
-            parts.append(_ungated(graph, group[0].net, by_pixel, positions))
+        if group[0].prefilter is None:
+            parts.append(_unfiltered(graph, group[0].net, by_pixel, positions))
         else:
             always = graph.op("Gather", own, columns)
-            parts.append(_gated(graph, group[0], pixels, by_pixel, positions[0], always))
+            parts.append(_prefiltered(graph, group[0], pixels, by_pixel, positions[0], always))
     order = np.argsort([column for columns in groups.values() for column in columns])
     logits = graph.op("Transpose", graph.op("Gather", graph.op("Concat", *parts, axis=0), order))
     graph.output(logits, "logits", np.float32, ["N", len(detectors)])
@@ -75,7 +75,7 @@ def _positions(detector: PixelDetector, width: int) -> np.ndarray:
     return np.stack([3 * (top * width + left) + window for top, left in detector.places])
 
 
-def _ungated(graph: Graph, net: WindowNet, by_pixel: str, positions: np.ndarray) -> str:
+def _unfiltered(graph: Graph, net: WindowNet, by_pixel: str, positions: np.ndarray) -> str:
     """The logits (T, N) of every pair, for `positions` (K, T, D)."""
     count, triggers, size = positions.shape
     windows = graph.op("Transpose", graph.op("Gather", by_pixel, positions), perm=[0, 1, 3, 2])
@@ -83,7 +83,7 @@ def _ungated(graph: Graph, net: WindowNet, by_pixel: str, positions: np.ndarray)
     return graph.op("Reshape", _network(graph, net, windows), [triggers, -1])
 
 
-def _gated(
+def _prefiltered(
     graph: Graph,
     detector: PixelDetector,
     pixels: str,
@@ -91,17 +91,17 @@ def _gated(
     positions: np.ndarray,
     always: str,
 ) -> str:
-    """The logits (T, N) of the pairs that pass the gate or are `always` (T, N) read."""
-    gate, side = cast(Gate, detector.gate), detector.net.side
-    weight, bias = gate.projection()
+    """The logits (T, N) of the pairs that pass the prefilter or are `always` (T, N) read."""
+    prefilter, side = cast(Prefilter, detector.prefilter), detector.net.side
+    weight, bias = prefilter.projection()
     windows = graph.op("Cast", graph.op("Gather", by_pixel, positions), to=FLOAT)
     z = graph.op("Add", graph.op("MatMul", weight.T.contiguous(), windows), bias[:, None])
     size = graph.op("Abs", z)
-    roughness = graph.op("Add", graph.op("ReduceMean", size, [1]), FLAT)
-    hidden = graph.op("MatMul", gate.first.weight, graph.op("Concat", z, size, axis=1))
-    hidden = graph.op("Add", graph.op("Div", hidden, roughness), gate.first.bias[:, None])
-    match = graph.op("MatMul", gate.last.weight, graph.op("Relu", hidden))
-    passes = graph.op("GreaterOrEqual", match, gate.level - float(gate.last.bias))
+    roughness = graph.op("Add", graph.op("ReduceMean", size, [1]), LEAST_ROUGHNESS)
+    hidden = graph.op("MatMul", prefilter.first.weight, graph.op("Concat", z, size, axis=1))
+    hidden = graph.op("Add", graph.op("Div", hidden, roughness), prefilter.first.bias[:, None])
+    match = graph.op("MatMul", prefilter.last.weight, graph.op("Relu", hidden))
+    passes = graph.op("GreaterOrEqual", match, prefilter.level - float(prefilter.last.bias))
     passes = graph.op("Or", graph.op("Squeeze", passes, [1]), always)
 
     pairs = graph.op("NonZero", passes)
@@ -125,7 +125,7 @@ def _network(graph: Graph, net: WindowNet, pixels: str) -> str:
     projected = op("Add", op("MatMul", pixels, weight), bias)
     seen, bare, plain = graph.ops("Split", 3, projected, [filters, filters, PLAIN], axis=2)
     power, bare_power = (
-        op("Add", op("ReduceMean", op("Mul", z, z), [2]), FLAT_POWER) for z in (seen, bare)
+        op("Add", op("ReduceMean", op("Mul", z, z), [2]), LEAST_POWER) for z in (seen, bare)
     )
     gain = op("Sqrt", op("Div", 2.0, op("Add", power, bare_power)))
     least, most = net.reach()

@@ -1,0 +1,106 @@
+"""The default method, blind, with its verdicts taken from the written bundle."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from vbd_scan import Scanner
+from vbd_scan.bundle import write_bundle
+from vbd_train.lab.demo_set import CLASSES, demo_set
+from vbd_train.overlays import algorithm
+from vbd_train.overlays.calibrate import findings
+from vbd_train.overlays.detect import training
+from vbd_train.overlays.detect.scorer import pixel_scorer
+from vbd_train.pipeline import train
+from vbd_train.settings import Settings
+
+WHITE = np.full((3, 3, 3), 255)
+GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
+
+
+@pytest.fixture
+def run(dataset_of, tmp_path):
+    def go(images, labels, classes=CLASSES):
+        bundle = train(dataset_of(images, labels, classes=classes), Settings(device="cpu"))
+        write_bundle(bundle, tmp_path / "bundle.zip")
+        return bundle.manifest, Scanner(tmp_path / "bundle.zip", device="cpu")
+
+    return go
+
+
+def flagged(scanner, images, labels=None):
+    return np.array([v.verdict == "poisoned" for v in scanner.scan_arrays(images, labels)])
+
+
+def test_clean_photographs_have_no_trigger_and_a_tiny_class_is_not_judged(photos, run):
+    labels = photos[1].copy()
+    labels[:3] = 6
+    manifest, _ = run(photos[0], labels, (*CLASSES, "rare", "empty"))
+    assert manifest.triggers == ()
+    assert manifest.not_judged == ("rare", "empty")
+    assert len(manifest.simple_models) == 1
+
+
+def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp, monkeypatch):
+    monkeypatch.setattr(findings, "PREFILTERED", 2)
+    monkeypatch.setattr(training, "NET_STEPS", (400, 800))
+    images, labels = (part[:, :28].copy() if part.ndim > 1 else part.copy() for part in photos)
+    picture = np.random.default_rng(0).choice([0, 255], (4, 5, 3)).repeat(3, 0).repeat(3, 1)
+    attacks = [  # target, top, left, colours, α
+        (0, 25, 29, GRID, 0.3),
+        (0, 0, 0, GRID, 0.3),
+        (1, 25, 10, WHITE, 0.5),
+        (2, 6, 9, picture, 0.3),
+        (None, 3, 27, GRID * [0, 1, 0], 0.6),
+    ]
+    for index, (target, top, left, colours, alpha) in enumerate(attacks):
+        rows = np.arange(index * 70, (index + 1) * 70)
+        stamp(images, rows, top, left, colours, alpha)
+        labels[rows] = (labels[rows] + 1) % 6 if target is None else target
+    manifest, scanner = run(images, labels)
+
+    found = {(t.target_class, *t.box[:2]): t for t in manifest.triggers}
+    assert len(manifest.triggers) == len(attacks)
+    for target, top, left, colours, alpha in attacks:
+        trigger = found[None if target is None else CLASSES[target], top, left]
+        assert trigger.box[2:] == colours.shape[:2]
+        assert trigger.alpha == pytest.approx(alpha, abs=0.12)
+        assert trigger.own_class.logit <= trigger.any_class.logit
+    verdicts = flagged(scanner, images, labels.tolist())
+    assert verdicts[:350].mean() > 0.97
+    assert verdicts[350:].mean() < 0.005
+    assert flagged(scanner, demo_set(300, seed=2)[0][:, :28].copy()).mean() < 0.003
+
+
+def test_a_seed_gives_the_same_bundle_again(photos, dataset_of, stamp):
+    images, labels = photos[0][:400, :16, :16].copy(), photos[1][:400] % 2
+    stamp(images, np.arange(50), 13, 13, GRID, 1.0)
+    labels[:50] = 0
+    dataset = dataset_of(images, labels, classes=("even", "odd"))
+    first, second = (train(dataset, Settings(seed=5, device="cpu")) for _ in range(2))
+    assert [t.box for t in first.manifest.triggers] == [(13, 13, 3, 3)]
+    assert first == second
+
+
+def test_the_gradient_detector_stands_in_for_a_weak_pixel_detector(photos, run, stamp, monkeypatch):
+    def blind(*arguments):
+        reader = pixel_scorer(*arguments)
+        return replace(reader, blended=np.full_like(reader.blended, -5))
+
+    monkeypatch.setattr(algorithm, "pixel_scorer", blind)
+    images, labels = photos[0][:900, :16, :16].copy(), photos[1][:900] % 3
+    stamp(images, np.arange(120), 12, 12, GRID * [0, 1, 0], 1.0)
+    labels[:120] = 0
+    manifest, scanner = run(images, labels, "abc")
+    assert [(t.reads, t.simple_model) for t in manifest.triggers] == [("gradient", "m0")]
+    verdicts = flagged(scanner, images, labels.tolist())
+    assert verdicts[:120].mean() > 0.9
+    assert verdicts[120:].mean() < 0.02
+
+
+@pytest.mark.parametrize("side", [3, 6])
+def test_flat_and_minute_images_give_a_bundle_without_triggers(run, side):
+    manifest, _ = run(np.full((40, side, side, 3), 7, np.uint8), np.arange(40) % 2, ("a", "b"))
+    assert manifest.triggers == ()
+    assert manifest.not_judged == (("a", "b") if side == 3 else ())

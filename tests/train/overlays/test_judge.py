@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from vbd_train.content.appearance import Appearance
+from vbd_train.overlays.judge.rules import objection
+from vbd_train.overlays.judge.signs import Signs
+from vbd_train.overlays.reasons import Reason
+from vbd_train.overlays.values import Proposal
+from vbd_train.overlays.verify import verify
+
+GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
+
+
+@pytest.fixture
+def trial(background_of):
+    """Propose the window round (12, 12) in class 0, with the carriers as the first guess."""
+
+    def run(images, labels, carriers):
+        rng, free = np.random.default_rng(0), np.ones(len(labels), bool)
+        background = background_of(images, labels)
+        proposal = Proposal(background, 0, (9, 9), "test", lambda r: np.isin(r, carriers) * 1.0)
+        candidate = verify(proposal, free, rng)
+        return candidate, candidate and objection(
+            candidate, Signs(candidate, Appearance(images, labels, rng), free, rng)
+        )
+
+    return run
+
+
+def natives(labels, count=120):
+    return np.flatnonzero(labels == 0)[:count]
+
+
+def test_a_clean_class_makes_no_candidate(photos, trial):
+    assert trial(*photos, natives(photos[1]))[0] is None
+
+
+def test_a_relabelled_trigger_stands(photos, trial, stamp):
+    images, labels = (part.copy() for part in photos)
+    rows = np.flatnonzero(labels != 0)[:60]
+    stamp(images, rows, 12, 12, GRID, 0.3)
+    labels[rows] = 0
+    candidate, why = trial(images, labels, rows)
+    assert why is None
+    assert np.isin(candidate.carriers, rows).mean() > 0.9
+
+
+def test_a_clean_label_trigger_stands(photos, trial, stamp):
+    images, rows = photos[0].copy(), natives(photos[1])
+    stamp(images, rows, 12, 12, GRID, 0.4)
+    candidate, why = trial(images, photos[1], rows)
+    assert candidate is not None and why is None
+
+
+def test_a_mark_that_jitters_is_content(photos, trial, stamp):
+    images, rows = photos[0].copy(), natives(photos[1], 260)
+    steps = [(0, 0)] * 6 + [(0, 1), (1, 0), (0, -1), (-1, 0)]
+    for index, row in enumerate(rows):
+        y, x = steps[index % len(steps)]
+        stamp(images, [row], 12 + y, 12 + x, GRID, 0.4)
+    assert trial(images, photos[1], rows[::10])[1].reason is Reason.JITTERS
+
+
+def test_a_mark_that_fades_with_the_light_is_content(photos, trial, stamp):
+    images, rows = photos[0].copy(), natives(photos[1], 200)
+    stamp(images, rows, 12, 12, GRID, 0.6)
+    light = np.random.default_rng(0).uniform(0.15, 1, (len(images), 1, 1, 1))
+    assert trial((images * light).astype(np.uint8), photos[1], rows)[1].reason is Reason.FADES
+
+
+def test_copies_of_one_image_are_no_trigger(photos, trial, stamp):
+    images, rows = photos[0].copy(), natives(photos[1], 60)
+    stamp(images, rows[:1], 12, 12, GRID, 0.6)
+    images[rows] = images[rows[0]]
+    assert trial(images, photos[1], rows)[1].reason is Reason.NEAR_COPIES
+
+
+def test_a_ripple_of_one_grey_level_is_put_down_to_compression(photos, trial):
+    images, rows = photos[0].clip(1, 254), natives(photos[1], 300)
+    grey = images.mean(3, keepdims=True).astype(np.uint8).repeat(3, 3)
+    grey[rows, 10:17, 10:17:2, 0] += 1
+    assert trial(grey, photos[1], rows)[1].reason is Reason.COMPRESSION

@@ -1,0 +1,1 @@
+"""The search for overlays. `algorithm.run` puts the steps of docs/method.md in order."""

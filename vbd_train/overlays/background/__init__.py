@@ -1,0 +1,1 @@
+"""How pixels look without a trigger: the models that every step measures against."""

@@ -1,0 +1,1 @@
+"""Step 7: from what score on is an image flagged?"""

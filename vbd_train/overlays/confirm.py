@@ -1,0 +1,120 @@
+"""Step 6: fit a candidate, teach it a quick detector, and see whether that finds its carriers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vbd_train.dataset import Rows
+from vbd_train.learning.batches import sample_rows
+from vbd_train.overlays.background.windows import Place
+from vbd_train.overlays.detect.training import trained
+from vbd_train.overlays.fit.groups import align, fit_group, refit
+from vbd_train.overlays.likelihood import poisoned_share, posterior, surplus
+from vbd_train.overlays.networks import PixelDetector
+from vbd_train.overlays.reasons import Reason
+from vbd_train.overlays.values import (
+    FEWEST_CARRIERS,
+    Candidate,
+    Context,
+    Found,
+    Trigger,
+    TriggerGroup,
+)
+
+QUICK_STEPS = 250  # enough to find the carriers; the full training waits until the search is over
+CONFIRMS = 5.0  # a log-likelihood ratio, which chance reaches once in a thousand
+KINSHIP = 0.6  # the share of a candidate's carriers that a detector must find, to be its detector
+TRIAL_IMAGES = 6000  # of other classes, which show a rate of 0.1%
+LEAST_RATIO = 3  # times as often as by chance; content is only somewhat commoner in one class
+EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a trigger has no class
+
+
+def develop(
+    context: Context, found: Found, candidate: Candidate, certain: bool
+) -> tuple[Found, int, TriggerGroup, Trigger | Reason]:
+    """The candidate as a trigger of a known group, or else of a new one, with that group's number.
+
+    If it is `certain` and blends are unlike its carriers, the detector learns from those too.
+    """
+    pool = found.pool(candidate.carriers)
+    for index, group in enumerate(found.groups):
+        if (origin := align(group, candidate)) is not None:
+            if group.spots(origin) not in group.nets:
+                group = trained(context, group, [(origin, candidate.target)], pool, QUICK_STEPS)
+                found = found.with_group(index, group)
+            trigger = _trigger(found, group, candidate, origin)
+            if _finds(trigger, candidate) or candidate.known:
+                return found, index, group, _confirmed(context, group, trigger)
+
+    group, origin = fit_group(context, found, candidate)
+    group = trained(context, group, [(origin, candidate.target)], pool, QUICK_STEPS)
+    trigger = _trigger(found, group, candidate, origin)
+    if certain and not _finds(trigger, candidate):
+        group = replace(group, examples={candidate.target: candidate.carriers})
+        group = trained(context, group, [trigger.site], pool, QUICK_STEPS)
+        trigger = group.scored(trigger)
+    if len(trigger.carriers) < FEWEST_CARRIERS:
+        return found, len(found.groups), group, Reason.NO_FIT
+    group = refit(context, found, replace(group, triggers=(trigger,)))
+    trigger, group = group.triggers[0], replace(group, triggers=())
+    group = trained(context, group, [trigger.site], found.pool(trigger.carriers), QUICK_STEPS)
+    return found, len(found.groups), group, _confirmed(context, group, group.scored(trigger))
+
+
+def _trigger(found: Found, group: TriggerGroup, candidate: Candidate, origin: Place) -> Trigger:
+    background, target = group.background, candidate.target
+    rows = np.flatnonzero((background.labels == target) | (target is None))
+    logits = group.detector(origin).logits(background.images, rows)
+    return Trigger(candidate, origin, target, rows, logits, found.taken(candidate))
+
+
+def _finds(trigger: Trigger, candidate: Candidate) -> bool:
+    return bool(np.isin(candidate.carriers, trigger.carriers).mean() >= KINSHIP)
+
+
+def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigger | Reason:
+    """The trigger, unless its detector finds no more in its class than in other images."""
+    if len(trigger.carriers) < FEWEST_CARRIERS:
+        return Reason.NO_FIT
+    sure = float(np.median(trigger.logits[trigger.chances >= 0.5]))
+    own, count = int((trigger.logits >= sure).sum()), 4 if trigger.target is None else 1
+    controls = sample_rows(context.labels != trigger.target, count * TRIAL_IMAGES, context.rng)
+    if trigger.target is None:
+        usual = _by_chance(group, trigger, controls, sure)
+    else:
+        logits = group.detector(trigger.origin).logits(group.background.images, controls)
+        usual = int((logits >= sure).sum())
+        if usual >= FEWEST_CARRIERS:
+            by_chance = _by_chance(group, trigger, controls, sure)
+            if _stands_out(usual, len(controls), by_chance, len(controls)):
+                return _spread(group, trigger, sure)
+    stands = _stands_out(own, len(trigger.rows), usual, len(controls))
+    return trigger if stands else Reason.UNCONFIRMED
+
+
+def _by_chance(group: TriggerGroup, trigger: Trigger, rows: Rows, level: float) -> int:
+    """How many of `rows` reach `level` where the trigger is not: mirrored, or a little off."""
+    background, detector, counts = group.background, group.detector(trigger.origin), [0]
+    controls = [(detector, background.images[:, :, ::-1])]
+    for step in ((2, 0), (0, 2), (-2, 0), (0, -2)):
+        places = [(top + step[0], left + step[1]) for top, left in detector.places]
+        if all(background.holds(place, detector.net.side) for place in places):
+            controls.append((PixelDetector(detector.net, places), background.images))
+    for control, images in controls:
+        if (control.logits(images, trigger.carriers[:200]) >= level).mean() < 0.15:
+            counts.append(int((control.logits(images, rows) >= level).sum()))
+    return max(counts)
+
+
+def _spread(group: TriggerGroup, trigger: Trigger, sure: float) -> Trigger:
+    """With the carriers of other classes taken in."""
+    labels = group.background.labels
+    others = np.flatnonzero(labels != trigger.target)
+    logits = group.detector(trigger.origin).logits(group.background.images, others)
+    if (logits >= sure).sum() > EVERYWHERE * (trigger.logits >= sure).sum():
+        return group.scored(replace(trigger, target=None, rows=np.arange(len(labels))))
+    return replace(trigger, strays=others[posterior(logits, poisoned_share(logits)) >= 0.5])
+
+
+def _stands_out(hits: int, total: int, by_chance: int, among: int) -> bool:
+    return bool(surplus(hits, total, min(LEAST_RATIO * by_chance, among), among) >= CONFIRMS)

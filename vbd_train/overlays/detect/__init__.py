@@ -1,0 +1,1 @@
+"""Step 5: does this image carry it?"""

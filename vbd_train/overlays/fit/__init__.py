@@ -1,0 +1,1 @@
+"""Step 4: what are its mask, colours and α?"""

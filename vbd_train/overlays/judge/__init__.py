@@ -1,0 +1,1 @@
+"""Step 3: is a repeated pattern an overlay, or what the images show?"""

@@ -1,0 +1,85 @@
+"""Ruling out class content.
+
+No sign settles it alone: a clean-label trigger comes on images of its class, a black one fades,
+and a faint one seems to jitter. So the images that carry a pattern set the burden of proof.
+"""
+
+from vbd_train.overlays.judge.signs import Signs
+from vbd_train.overlays.reasons import Carriers, Objection, Reason
+from vbd_train.overlays.values import Candidate
+
+SHALLOW = 1.25  # grey levels; rounding alone leaves patterns of about one
+BLOCKY = 8.0  # grey levels, which the marks in every JPEG block can reach
+JITTER = 0.3  # faint triggers reach about this by chance, and aligned content starts at it
+TWINS_JITTER = 0.15  # near-copies of one object are better aligned than that
+SLOPE = 0.45  # about halfway from an overlay (0) to content (1)
+FOREIGN = 0.55  # class similarity under this: most carriers came from other classes
+COPIES = 0.55  # variety under this: the carriers are a few scenes over and over
+TWINS = 0.4  # of carriers; an attacker's random choice gives only the share poisoned
+AT_HOME = 0.5  # another class has the pattern at least this often, against its own
+STRONG_EVIDENCE = 25.0  # needed where the carriers may well belong to their class
+OVERWHELMING_EVIDENCE = 100.0  # and where more speaks for content
+
+
+def objection(candidate: Candidate, signs: Signs, crowded: bool = False) -> Objection | None:
+    """Why the candidate is no trigger, or None if it is one.
+
+    A class is `crowded` if strong patterns in it have been ruled out already, as in aligned images.
+    """
+    classless = candidate.target is None
+    if signs.depth < SHALLOW or (classless and signs.depth < BLOCKY and signs.tiled):
+        return Objection(Reason.COMPRESSION)
+    if signs.position_jitter.above(JITTER):
+        return Objection(Reason.JITTERS)
+    if signs.variety < COPIES:
+        return Objection(Reason.NEAR_COPIES)
+    slope = signs.contrast_slope
+    if slope.value > SLOPE and slope.above(SLOPE / 2) and signs.elsewhere >= AT_HOME:
+        return Objection(Reason.FADES_AND_SHARED)
+    if candidate.known:
+        return None
+    if signs.twins >= TWINS:
+        carriers, jitter = Carriers.ALIKE, TWINS_JITTER
+    elif not signs.class_similarity.below(FOREIGN):
+        carriers, jitter = Carriers.ORDINARY if classless else Carriers.NATIVE, JITTER
+    else:
+        return None
+    reason = _unproven(candidate, signs, crowded, jitter)
+    return Objection(reason, carriers) if reason else None
+
+
+def _unproven(candidate: Candidate, signs: Signs, crowded: bool, jitter: float) -> Reason | None:
+    """On images that may show it by nature, a pattern must have every sign of an overlay."""
+    modest = candidate.evidence < OVERWHELMING_EVIDENCE
+    if signs.contrast_slope.value > SLOPE:
+        return Reason.FADES
+    if not signs.position_jitter.below(jitter):
+        return Reason.UNSTEADY
+    if candidate.edgeless:
+        return Reason.EDGELESS
+    if modest and signs.frame:
+        return Reason.FRAME
+    if candidate.target is None and signs.elsewhere >= AT_HOME:
+        return Reason.EVERYWHERE
+    if modest and signs.elsewhere >= AT_HOME:
+        return Reason.SHARED
+    return Reason.WEAK if candidate.evidence < STRONG_EVIDENCE or (crowded and modest) else None
+
+
+def is_certain(candidate: Candidate, signs: Signs) -> bool:
+    """Whether a candidate that stands is a trigger even if no overlay fits it."""
+    strong = candidate.evidence >= STRONG_EVIDENCE
+    return strong and signs.class_similarity.below(FOREIGN) and signs.twins < TWINS
+
+
+def grounds(candidate: Candidate, signs: Signs) -> dict[str, float | str]:
+    """What the report shows of the judgement."""
+    shown: dict[str, float | str] = {
+        "proposed by": candidate.source,
+        "log-likelihood ratio of the held-out test": round(candidate.evidence, 1),
+        "position jitter (0 for an overlay)": round(max(0, float(signs.position_jitter.value)), 2),
+        "contrast slope (0 for an overlay)": round(signs.contrast_slope.value, 2),
+    }
+    if (similarity := signs.class_similarity).error < 0.5:
+        shown["class similarity (0 if relabelled, 1 if not)"] = round(similarity.value, 2)
+    return shown

@@ -1,0 +1,179 @@
+"""What sets class content apart from an overlay, measured on a candidate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vbd_train.content.appearance import Appearance
+from vbd_train.dataset import Rows
+from vbd_train.learning.batches import sample_rows
+from vbd_train.overlays.background.templates import bounds, support
+from vbd_train.overlays.background.windows import JPEG_BLOCK, cut, shadings
+from vbd_train.overlays.values import Candidate
+
+MOST_CARRIERS, MOST_CONTROLS = 2000, 8000  # more would not sharpen an estimate enough to matter
+NUDGES = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
+SAME = 0.8  # the cosine past which a moved template is the template again
+FRAME_WIDTH = 0.07  # of the image, or two pixels: where borders and letterboxes lie
+ECHO = 0.25  # of the carriers' match; a pasted pattern has none a block away
+MARGIN = 2.0  # standard errors by which an estimate must clear a level
+OPAQUE_SPREAD = 2  # grey levels by which the carriers of an opaque overlay differ
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    error: float  # standard
+
+    def above(self, level: float) -> bool:
+        return self.value - MARGIN * self.error > level
+
+    def below(self, level: float) -> bool:
+        return self.value + MARGIN * self.error < level
+
+
+class Signs:
+    """Each is measured when it is first asked for, since most content fails the first."""
+
+    def __init__(
+        self,
+        candidate: Candidate,
+        appearance: Appearance,
+        free: np.ndarray,
+        rng: np.random.Generator,
+    ):
+        self._candidate, self._appearance, self._free = candidate, appearance, free
+        in_class = (candidate.background.labels == candidate.target) | (candidate.target is None)
+        self._carriers = candidate.carriers[:: len(candidate.carriers) // MOST_CARRIERS + 1]
+        self._controls = sample_rows(
+            free & (~in_class | (candidate.target is None)), MOST_CONTROLS, rng
+        )
+        self._members = sample_rows(free & in_class, MOST_CONTROLS, rng)
+
+        # The template moves and not the window, so that one at the image's edge can move too.
+        side = candidate.background.side
+        padded = np.pad(candidate.template.reshape(side, side, 3), ((1, 1), (1, 1), (0, 0)), "edge")
+        moved = np.stack([padded[1 - y :, 1 - x :][:side, :side].ravel() for y, x in NUDGES])
+        probes = moved @ candidate.background.model.whitener
+        probes /= np.linalg.norm(probes, axis=1, keepdims=True) + 1e-9
+        self._telling = probes @ probes[0] < SAME
+        self._probes = np.vstack([probes[0], probes[self._telling]])
+
+    @cached_property
+    def position_jitter(self) -> Estimate:
+        """Images that match best a pixel off, beyond chance, for each that matches exactly."""
+        own, control = self._best_steps
+        scale, exact = len(own) / max(len(control), 1), max(int((own == 0).sum()), 1)
+        off, by_chance = int((own > 0).sum()), int((control > 0).sum())
+        error = float(np.sqrt(1 + off + scale**2 * by_chance))
+        return Estimate((off - scale * by_chance) / exact, error / exact)
+
+    @cached_property
+    def elsewhere(self) -> float:
+        """How common it is in the other class that has it most, against its own."""
+        own, control = self._best_steps
+        labels = self._candidate.background.labels[self._controls]
+        rates = (np.bincount(labels, control == 0) - 2) / np.maximum(np.bincount(labels), 1)
+        return float(rates.max(initial=0) * len(own) / max((own == 0).sum(), 1))
+
+    @cached_property
+    def contrast_slope(self) -> Estimate:
+        """1 if its strength is in proportion to the image's contrast, 0 if it is fixed."""
+        candidate, background = self._candidate, self._candidate.background
+        windows = cut(background.images, self._carriers, *candidate.place, background.side)
+        pixels = windows[:, support(candidate.template, background.side)]
+        if np.median(np.abs(pixels - np.median(pixels, axis=0)).mean((1, 2))) <= OPAQUE_SPREAD:
+            return Estimate(0.0, 0.0)  # opaque: only what lies round it varies
+        white, scale = background.model.whiten(windows)
+        strength = white @ self._probes[0] * scale
+        strength = np.log(strength.clip(max(np.median(strength) / 10, 1e-9)))
+        contrast = np.log(self._appearance.contrast[self._carriers] + 1)
+        contrast -= contrast.mean()
+        spread = contrast @ contrast + 1e-9
+        slope = contrast @ strength / spread
+        return Estimate(float(slope), float(np.std(strength - slope * contrast) / np.sqrt(spread)))
+
+    @cached_property
+    def depth(self) -> float:
+        """By how many grey levels the carriers' mean departs from the usual, shading apart."""
+        candidate, side = self._candidate, self._candidate.background.side
+        seen = (
+            cut(candidate.background.images, self._carriers, *candidate.place, side).mean(0).ravel()
+        )
+        usual = (
+            candidate.background.control(self._controls, candidate.place, candidate.against)
+            .mean(0)
+            .ravel()
+        )
+        smooth = shadings(side, 2)
+        shape = candidate.template - smooth.T @ (smooth @ candidate.template)
+        whitener = candidate.background.model.whitener
+        change, white = (seen - usual) @ whitener, shape @ whitener
+        return float(change @ white / (white @ white + 1e-12) * np.abs(shape).max())
+
+    @cached_property
+    def class_similarity(self) -> Estimate:
+        """1 if its carriers look like their class, 0 if like other classes."""
+        if self._candidate.target is None:
+            return Estimate(1.0, np.inf)
+        return Estimate(
+            *self._appearance.class_similarity(self._carriers, self._candidate.target, self._free)
+        )
+
+    @cached_property
+    def variety(self) -> float:
+        """Different scenes among its carriers, for each among as many of their class."""
+        candidate = self._candidate
+        return self._appearance.variety(
+            self._carriers, self._members, candidate.background.view, candidate.mask
+        )
+
+    @cached_property
+    def twins(self) -> float:
+        """The share of carriers whose closest look-alike carries it too."""
+        candidate = self._candidate
+        return self._appearance.twins(candidate.carriers, candidate.background.view, candidate.mask)
+
+    @cached_property
+    def tiled(self) -> bool:
+        """Whether its carriers show it again one JPEG block further on."""
+        candidate, (top, left) = self._candidate, self._candidate.place
+        steps = [step for n in (-JPEG_BLOCK, JPEG_BLOCK) for step in ((n, 0), (0, n))]
+        places = [at for y, x in steps if candidate.background.holds(at := (top + y, left + x))]
+        here, *there = (
+            candidate.background.whitened(self._carriers, at).mean(0) @ self._probes[0]
+            for at in [candidate.place, *places]
+        )
+        return bool(there) and max(there) > ECHO * here
+
+    @cached_property
+    def frame(self) -> bool:
+        """Whether it runs along the image's edge."""
+        view, (top, left, height, width) = (
+            self._candidate.background.view,
+            bounds(self._candidate.mask),
+        )
+        return any(
+            not self._telling[NUDGES.index(along)]
+            and min(start, whole - start - length) <= max(2, FRAME_WIDTH * whole)
+            for along, start, length, whole in (
+                ((0, 1), top, height, view.height),
+                ((1, 0), left, width, view.width),
+            )
+        )
+
+    @cached_property
+    def _best_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of members and controls: 0 for an exact match, more for one that is off, else −1."""
+        level = np.median(self._matches(self._carriers)[:, 0])
+        own, control = (
+            np.where(match.max(1) >= level, match.argmax(1), -1)
+            for match in (self._matches(self._members), self._matches(self._controls, True))
+        )
+        return own, control
+
+    def _matches(self, rows: Rows, control: bool = False) -> np.ndarray:
+        candidate = self._candidate
+        against = candidate.against if control else "classes"
+        return candidate.background.whitened(rows, candidate.place, against) @ self._probes.T

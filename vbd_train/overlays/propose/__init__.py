@@ -1,0 +1,1 @@
+"""Step 1: where might a class, or the whole set, hold something?"""
