@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import DoubtedLabels
+from vbd_train.learning.device import torch_device
 from vbd_train.overlays import algorithm as overlays
 from vbd_train.paper import algorithm as paper
 from vbd_train.settings import Settings
@@ -39,13 +37,3 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
     else:
         outcome = overlays.run(dataset, settings.seed, device, progress)
     return Examined(assemble(outcome, dataset, settings, progress), DoubtedLabels())
-
-
-def torch_device(name: str) -> torch.device:
-    """The device for `auto`, `cpu` or `cuda`."""
-    if name != "cpu" and torch.cuda.is_available():
-        return torch.device("cuda")
-    if name == "cuda":
-        cause = "finds no GPU" if torch.version.cuda else "was built without CUDA"
-        raise VbdError(f"This PyTorch {cause}, so --device cuda cannot be had. Use --device cpu.")
-    return torch.device("cpu")

@@ -65,8 +65,8 @@ def retrain(
     """
     from vbd_train.export.classifier import export_classifier
     from vbd_train.learning.batches import read
+    from vbd_train.learning.device import torch_device
     from vbd_train.loading import load
-    from vbd_train.pipeline import torch_device
     from vbd_train.retrain import stage7
     from vbd_train.retrain.patterns import patterns_of
 

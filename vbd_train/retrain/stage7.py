@@ -15,10 +15,10 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern
 from vbd_train.learning.batches import batches, read, shuffled
+from vbd_train.learning.device import torch_device
 from vbd_train.learning.loop import Descent, seeded
 from vbd_train.learning.networks import as_tensor
 from vbd_train.paper.probing import read_patched
-from vbd_train.pipeline import torch_device
 from vbd_train.retrain.classifier import Classifier, predict
 from vbd_train.retrain.settings import RetrainSettings
 
