@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.datasets.sources.disguises import image_bytes
 from vbd_scan.datasets.sources.entries import Content, Source
 from vbd_scan.engine.scoring import (
     NO_TRIGGER,
@@ -181,7 +182,7 @@ class _Examiner:
             if not run:
                 allow(self._seconds)
             try:
-                run.append(content if isinstance(content, Cut) else Source("", "", content).read())
+                run.append(content if isinstance(content, Cut) else image_bytes(content))
             except Exception as error:
                 run.append(_reason(error))
             size += len(run[-1])

@@ -9,6 +9,7 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 from vbd_scan.datasets.sources import Source, Unreadable
+from vbd_scan.datasets.sources.disguises import image_bytes
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import Decoded, decode
 from vbd_scan.imaging.depth import own_peak
@@ -34,7 +35,7 @@ class _Decoding:
     def _one(self, row: int, source: Source) -> Any:
         allow(_SECONDS_AN_IMAGE)
         try:
-            data = source.read()
+            data = image_bytes(source.content)
             return self._step(row, decode(data), data)
         except ImageError as error:
             return Unreadable(source.path, str(error))

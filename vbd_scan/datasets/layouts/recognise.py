@@ -96,7 +96,7 @@ def _from_folders(survey: Survey, level: Level, folders: dict[str, Level]) -> La
     if survey.table_error and (len(folders) < 2 or survey.options.names_columns):
         raise survey.table_error
     if not level.images:
-        advice = survey.unread_store or "Give a folder with a folder for each class."
+        advice = "Give a folder with a folder for each class."
         raise VbdError(f"{level.shown} holds no images. {advice}")
     if len(folders) < 2 and survey.tables:
         raise VbdError(

@@ -31,7 +31,6 @@ from vbd_scan.datasets.sources.entries import (
 from vbd_scan.datasets.sources.kinds import TABLE
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.spool import Spool
-from vbd_scan.datasets.sources.unpack import unread_store
 from vbd_scan.datasets.sources.walker import Location, Walker
 
 _TABLE_DEPTH = 3  # folders below the argument in which manifests are looked for
@@ -71,7 +70,6 @@ def labelled(
 
     walker = Walker(classes, exclude, spool, barred, options)
     labeller = _Labeller(walker, classes, options, tell)
-    warned = None
     for location in paths:
         path, member = split_member(os.fspath(location))
         if not under and named_like_table(path) and os.path.isfile(path):
@@ -80,10 +78,7 @@ def labelled(
             entries = labeller.part(path, member, under)
         else:
             entries = labeller.found(path, under)
-        for entry in entries:
-            if isinstance(entry, Skipped) and not warned and (warned := unread_store(entry)):
-                note(warned)
-            yield entry
+        yield from entries
 
 
 def split_member(path: str) -> tuple[str, str]:

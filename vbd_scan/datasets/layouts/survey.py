@@ -13,7 +13,6 @@ from vbd_scan.datasets.layouts.tables import TableError, named_like_table
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable
 from vbd_scan.datasets.sources.spool import Spool
-from vbd_scan.datasets.sources.unpack import unread_store
 from vbd_scan.datasets.sources.walker import Walker
 from vbd_scan.progress import Progress
 
@@ -42,7 +41,6 @@ class Survey:
         self.notes: list[str] = []
         self.members: dict[str, Source] = {}  # by place
         self.table_error: TableError | None = None
-        self.unread_store: str | None = None
 
     def exists(self, place: str) -> bool:
         return place in self.members or os.path.isfile(place)
@@ -64,9 +62,6 @@ class Survey:
                 self.tables.append(entry.source)
             elif entry.source and entry.source.containers and shards.is_class_file(entry.path):
                 stated[shards.sample_key(entry.path)] = shards.read_class(entry.source)
-            else:
-                self.unread_store = self.unread_store or unread_store(entry)
-        self.notes += [self.unread_store] if self.unread_store else []
         if stated:
             images = [
                 s._replace(label=stated.get(shards.sample_key(s.path), s.label)) for s in images

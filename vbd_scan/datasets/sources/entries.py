@@ -106,12 +106,14 @@ class Skipped(NamedTuple):
     path: str
     reason: str
     source: Source | None = None  # where its bytes can still be had
+    kind: str = ""  # what it is instead, such as "text", if it is no image
 
 
 Entry = Source | Unreadable | Skipped
 
 NOT_AN_IMAGE = "not an image"
 REACHED_TWICE = "reached twice"
+SPECIAL = "link or device"
 LINK_CYCLE = "link cycle"
 ARCHIVE = "archive"  # with a spool, each container is skipped as this before what it holds
 ARRAYS = "arrays"  # and then a store that has rows as this

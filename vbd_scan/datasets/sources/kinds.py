@@ -19,14 +19,35 @@ class Kind:
     signature: Callable[[bytes], object] = lambda head: False  # of a file's first `SNIFF_BYTES`
     read: Reader | None = None
     extra: str = ""  # the package's extra that brings a library which `read` imports
+    way_out: str = ""  # for one that has no `read`, if it is not the usual
 
     @property
     def holds_images(self) -> bool:
         return self.role in ("image", "archive", "store")
 
+    @property
+    def refusal(self) -> str:
+        """Why a container with no `read` is an error."""
+        if self.role == "archive":
+            return f"{self.name} archives are not read; unpack it first"
+        return self.way_out or f"{self.name} files are not read; save the images as files"
+
 
 def _starts(pattern: bytes) -> Callable[[bytes], object]:
     return re.compile(pattern, re.DOTALL).match
+
+
+def _is_tfrecord(head: bytes) -> bool:
+    """A record starts with its length and that length's masked CRC-32C. Shards have no suffix."""
+    if head[4:8] != b"\0\0\0\0":
+        return False
+    crc = 0xFFFFFFFF
+    for byte in head[:8]:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ (0x82F63B78 if crc & 1 else 0)
+    crc ^= 0xFFFFFFFF
+    return head[8:12] == ((crc >> 15 | crc << 17) + 0xA282EAD8 & 0xFFFFFFFF).to_bytes(4, "little")
 
 
 IMAGE, OTHER = Kind("image", "image"), Kind("other", "other")
@@ -34,16 +55,37 @@ TABLE = Kind("table", "table", (".csv", ".tsv", ".jsonl", ".ndjson"))
 TAR = Kind("tar", "archive", tars.SUFFIXES, tars.is_tar, tars.read)
 COMPRESSED = Kind("compressed", "archive", (), compressed.is_compressed, compressed.read)
 ZIP = Kind("zip", "archive", (".zip",), _starts(rb"PK\x03\x04|PK\x05\x06"), zips.read)
+POINTERS = (
+    Kind(
+        "Git LFS pointer",
+        "store",
+        signature=_starts(rb"version https://(?:git-lfs|hawser)\.github\.com/spec/"),
+        way_out="a Git LFS pointer, not the file; fetch it with: git lfs pull",
+    ),
+    Kind(
+        "git-annex pointer",
+        "store",
+        signature=_starts(rb"/annex/objects/"),
+        way_out="a git-annex pointer, not the file; fetch it with: git annex get",
+    ),
+)
+_VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".flv")
 KINDS = (
     TAR,
     COMPRESSED,
     ZIP,
     Kind("7z", "archive", (".7z",), _starts(rb"7z\xbc\xaf\x27\x1c")),
     Kind("RAR", "archive", (".rar",), _starts(rb"Rar!\x1a\x07")),
-    Kind("zstd", "archive", (".tar.zst",), _starts(rb"\x28\xb5\x2f\xfd")),
-    Kind("LZ4", "archive", (".tar.lz4",), _starts(rb"\x04\x22\x4d\x18")),
-    Kind("lzip", "archive", (".tar.lz",), _starts(rb"LZIP\x01")),
-    Kind("Unix compress", "archive", (".tar.z",), _starts(rb"\x1f\x9d\x90")),
+    Kind("zstd", "archive", (".zst", ".tzst"), _starts(rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18")),
+    Kind("LZ4", "archive", (".lz4",), _starts(rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18")),
+    Kind("lzip", "archive", (".lz",), _starts(rb"LZIP[\0\x01]")),
+    Kind("Unix compress", "archive", (".tar.z",), _starts(rb"\x1f[\x9d\x9e\x1e\xa0]")),
+    Kind("lzop", "archive", (".lzo",), _starts(rb"\x89LZO\0")),
+    Kind("Brotli", "archive", (".br",)),
+    Kind("cpio", "archive", (".cpio",), _starts(rb"07070[127][0-9A-Fa-f]{70}|\xc7\x71.{24}\w")),
+    Kind("ar", "archive", (".deb",), _starts(rb"!<arch>\n")),
+    Kind("Disk image", "archive", (".iso", ".dmg", ".wim", ".sqsh"), _starts(rb"hsqs|MSWIM\0")),
+    Kind("Split", "archive", (".z01", ".001"), _starts(rb"PK\x07\x08PK|PK00PK")),
     Kind("Cabinet", "archive", (), _starts(rb"MSCF\0\0\0\0")),
     Kind(".npz arrays", "store", (".npz",), ZIP.signature, arrays.read),
     Kind(".npy array", "store", (".npy",)),
@@ -52,7 +94,33 @@ KINDS = (
     Kind("HDF5", "store", (".h5", ".hdf5")),
     Kind("pickle", "store", (".pkl", ".pickle")),
     Kind("IDX", "store", ("-ubyte",)),
-    Kind("other store", "store", (".tfrecord", ".tfrecords", ".mdb", ".rec", ".mat", ".beton")),
+    Kind("TFRecord", "store", (".tfrecord", ".tfrecords", ".tfrec"), _is_tfrecord),
+    Kind("ArrayRecord", "store", (".array_record", ".riegeli")),
+    Kind("LMDB", "store", (".mdb", ".lmdb"), _starts(rb".{16}\xde\xc0\xef\xbe")),
+    Kind("LevelDB", "store", (".ldb", ".sst")),
+    Kind("SQLite", "store", (".sqlite", ".sqlite3"), _starts(rb"SQLite format 3\0")),
+    Kind("RecordIO", "store", (".rec",), _starts(rb"\x0a\x23\xd7\xce")),
+    Kind("PyTorch", "store", (".pt", ".pth", ".ckpt", ".t7"), ZIP.signature),
+    Kind("safetensors", "store", (".safetensors",)),
+    Kind("MATLAB", "store", (".mat",), _starts(rb"MATLAB 5\.0 MAT")),
+    Kind("FFCV", "store", (".beton",)),
+    Kind("Mosaic", "store", (".mds",)),
+    Kind("Lance", "store", (".lance",)),
+    Kind("Zarr", "store", (".zarray", "zarr.json")),
+    Kind("Avro", "store", (".avro",), _starts(rb"Obj\x01")),
+    Kind("ORC", "store", (".orc",)),
+    Kind("MessagePack", "store", (".msgpack",)),
+    Kind("joblib", "store", (".joblib",)),
+    Kind("R data", "store", (".rds", ".rdata", ".rda"), _starts(rb"RD[XA][23]\n")),
+    Kind("NetCDF", "store", (".nc",), _starts(rb"CDF[\x01\x02\x05]")),
+    Kind("FITS", "store", (".fits",), _starts(rb"SIMPLE  = ")),
+    Kind("Volume", "store", (".nii", ".nrrd", ".mha"), _starts(rb"NRRD000|.{344}n[+i]1\0")),
+    Kind("Video", "store", _VIDEOS, _starts(rb"....ftyp(?!M4A)|RIFF....AVI |\x1a\x45\xdf\xa3")),
+    *POINTERS,
+    Kind("PDF", "other", (), _starts(rb"%PDF-")),
+    Kind("sound", "other", (), _starts(rb"RIFF....WAVE|fLaC|ID3[\2-\4]|OggS\0|....ftypM4A")),
+    Kind("font", "other", (), _starts(rb"wOF[F2]|OTTO\0|\0\x01\0\0\0..{6}[A-Z]{2}")),
+    Kind("model", "other", (".onnx",)),
     TABLE,
 )
 

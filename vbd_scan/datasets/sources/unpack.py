@@ -8,18 +8,21 @@ import tarfile
 import tempfile
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import BinaryIO, cast
 
 from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.sources.disguises import also
 from vbd_scan.datasets.sources.entries import (
     ARCHIVE,
     ARRAYS,
     INSIDE,
     NOT_AN_IMAGE,
+    SPECIAL,
     Content,
     Entry,
     Skipped,
@@ -30,8 +33,18 @@ from vbd_scan.datasets.sources.entries import (
     open_regular,
     safe_relative,
 )
-from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, TABLE, Kind, kind_of
-from vbd_scan.datasets.sources.readers import Container, Fault, Member, Reader, Row, compressed
+from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, TABLE, TAR, ZIP, Kind, kind_of
+from vbd_scan.datasets.sources.others import what_it_is
+from vbd_scan.datasets.sources.readers import (
+    Container,
+    Fault,
+    Member,
+    Reader,
+    Row,
+    compressed,
+    tars,
+    zips,
+)
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.headers import MAX_FILE_BYTES, SNIFF_BYTES, check_length
@@ -41,6 +54,8 @@ MAX_EXPANSION = 200  # times the size on disk; images pack 1 to 10 times, bombs 
 FREE_EXPANSION_BYTES = 256 << 20  # allowed to any archive, so that small flat images pass
 _MAX_SIDE_FILE_BYTES = 64 << 20  # label files in a stream are kept in memory up to this size
 _IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
+_LAST_ZIPS = 16  # remembered, since a tar whose last member is a zip ends like a zip itself
+_SIDE_FILES = (".cls", *TABLE.suffixes)
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _FAILURES = (*_DAMAGE, EOFError, OSError, RuntimeError, UnicodeError)
 
@@ -60,22 +75,11 @@ def file_entries(source: Source, options: LayoutOptions, spool: Spool | None) ->
     try:
         with open_regular(source.path) as file:
             kind = kind_of(name, file.read(SNIFF_BYTES))
-            if kind.read or kind.role == "archive":
-                allowance = FREE_EXPANSION_BYTES + MAX_EXPANSION * os.fstat(file.fileno()).st_size
-                unpacker = _Unpacker(options, spool, allowance)
-                yield from unpacker.entries(source, kind, file, partial(_on_disk, folder))
-            else:
-                yield source if kind is IMAGE else Skipped(source.path, NOT_AN_IMAGE, source)
+            allowance = FREE_EXPANSION_BYTES + MAX_EXPANSION * os.fstat(file.fileno()).st_size
+            unpacker, beside = _Unpacker(options, spool, allowance), partial(_on_disk, folder)
+            yield from [source] if kind is IMAGE else unpacker.entries(source, kind, file, beside)
     except (ImageError, OSError) as error:
         yield Unreadable(source.path, cause(error))
-
-
-def unread_store(entry: Entry) -> str | None:
-    """A warning, if `entry` is a skipped file of a kind in which datasets often keep images."""
-    skipped = isinstance(entry, Skipped) and entry.reason == NOT_AN_IMAGE
-    if skipped and kind_of(os.path.basename(entry.path)).role == "store":
-        return f"{entry.path} may hold images, in a form that is not read. Save them as files."
-    return None
 
 
 @dataclass
@@ -83,6 +87,7 @@ class _Unpacker:
     options: LayoutOptions
     spool: Spool | None
     allowance: int  # bytes that the outermost archive may still expand to
+    zips: deque[bytes] = field(default_factory=lambda: deque(maxlen=_LAST_ZIPS))  # fingerprints
 
     def spend(self, size: int) -> None:
         self.allowance -= size
@@ -93,13 +98,38 @@ class _Unpacker:
             )
 
     def entries(self, source: Source, kind: Kind, file: BinaryIO, beside: _Find) -> Iterator[Entry]:
+        """What an open file holds that is no image itself."""
+        as_zip = zips.fingerprint(file)
+        file.seek(0)
+        head = file.read(SNIFF_BYTES)
+        file.seek(0)
+        if not kind.holds_images and not as_zip:
+            what = what_it_is(source.relative, kind, file)
+            wanted = source.relative.lower().endswith(_SIDE_FILES)
+            if self.spool or (wanted and file.tell() <= _MAX_SIDE_FILE_BYTES):
+                source = self._kept(source, file)
+            yield Skipped(source.path, NOT_AN_IMAGE, source if source.content else None, what)
+            return
+        kind = kind if kind.holds_images else ZIP
+        if len(source.containers) >= MAX_NESTING:
+            raise ImageError(f"archives are nested past the limit of {MAX_NESTING} deep")
+        yield from self._opened(
+            self._kept(source, file) if self.spool else source, kind, file, beside
+        )
+        if as_zip and kind.signature is not ZIP.signature and as_zip not in self.zips:
+            yield Unreadable(source.path, also("zip"))
+        elif tars.is_tar(head) and (kind is not TAR or compressed.is_compressed(head)):
+            yield Unreadable(source.path, also("compressed" if kind is TAR else "tar"))
+        self.zips += [as_zip] if as_zip else []
+
+    def _opened(self, source: Source, kind: Kind, file: BinaryIO, beside: _Find) -> Iterator[Entry]:
         if self.spool:
             yield Skipped(source.path, ARCHIVE, source)
         name, sibling = source.relative.rpartition("/")[2], partial(_sibling, beside)
         container = Container(name, source.file, file, self.options, self.spend, sibling)
         try:
             if not kind.read:
-                raise ImageError(f"{kind.name} archives are not read; unpack it first")
+                raise ImageError(kind.refusal)
             file.seek(0)
             listed = self._rows if kind.role == "store" else self._members
             yield from listed(source, kind, container)
@@ -119,7 +149,7 @@ class _Unpacker:
         first = next(rows, None)
         if first is None or self.spool:
             reason = ARRAYS if first else NOT_AN_IMAGE
-            yield Skipped(store.path, reason, store if store.content else None)
+            yield Skipped(store.path, reason, store if store.content else None, kind.name)
         for row in itertools.chain([first] if first else [], rows):
             source = _inside(store, row.name)
             if isinstance(row, Fault):
@@ -145,7 +175,7 @@ class _Unpacker:
                 elif kind_of(item.name.rpartition("/")[2]) is IMAGE:
                     raise ImageError("a device, or a link to a file that is not in the archive")
                 else:
-                    yield Skipped(source.path, NOT_AN_IMAGE)
+                    yield Skipped(source.path, NOT_AN_IMAGE, None, SPECIAL)
             except _PastLimit:
                 raise
             except ImageError as error:
@@ -161,39 +191,34 @@ class _Unpacker:
             check_length(member.size)
             self.spend(member.size if member.place else 0)
             yield source if member.place else source._replace(content=self._keep(_bounded(blocks)))
-        elif kind.read or kind.role == "archive":
-            yield from self._nested(source, kind, blocks, lambda name: find(folder + slash + name))
-        elif member.place:
-            yield Skipped(source.path, NOT_AN_IMAGE, source)
-        elif self.spool or (
-            (kind is TABLE or name.lower().endswith(".cls")) and member.size <= _MAX_SIDE_FILE_BYTES
-        ):
-            yield Skipped(source.path, NOT_AN_IMAGE, source._replace(content=self._keep(blocks)))
         else:
-            yield Skipped(source.path, NOT_AN_IMAGE)
+            with _copied(source.path, blocks) as file:
+                yield from self.entries(source, kind, file, lambda n: find(folder + slash + n))
 
-    def _nested(
-        self, archive: Source, kind: Kind, blocks: Iterator[bytes], beside: _Find
-    ) -> Iterator[Entry]:
-        if len(archive.containers) >= MAX_NESTING:
-            raise ImageError(f"archives are nested past the limit of {MAX_NESTING} deep")
-        with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as copy:
-            for block in blocks:
-                try:
-                    copy.write(block)
-                except OSError as error:
-                    raise VbdError(
-                        f"cannot unpack {archive.path} to a temporary file: {error.strerror}. "
-                        "Set TMPDIR to a folder with room."
-                    ) from None
-            file, size = cast(BinaryIO, copy), copy.tell()
-            if self.spool and not archive.content:
-                copy.seek(0)
-                archive = archive._replace(content=self._keep(blocks_of(file, size)))
-            yield from self.entries(archive, kind, file, beside)
+    def _kept(self, source: Source, file: BinaryIO) -> Source:
+        """With a place where its bytes can be had after `file` is closed."""
+        if source.content:
+            return source
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        return source._replace(content=self._keep(blocks_of(file, size)))
 
     def _keep(self, blocks: Iterable[bytes]) -> Content:
         return self.spool.keep(blocks) if self.spool else b"".join(blocks)
+
+
+@contextmanager
+def _copied(path: str, blocks: Iterable[bytes]) -> Iterator[BinaryIO]:
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as copy:
+        for block in blocks:
+            try:
+                copy.write(block)
+            except OSError as error:
+                raise VbdError(
+                    f"cannot unpack {path} to a temporary file: {error.strerror}. "
+                    "Set TMPDIR to a folder with room."
+                ) from None
+        yield cast(BinaryIO, copy)
 
 
 def _inside(archive: Source, name: str) -> Source:

@@ -11,6 +11,7 @@ from vbd_scan.datasets.sources.classes import classes_along
 from vbd_scan.datasets.sources.entries import (
     LINK_CYCLE,
     REACHED_TWICE,
+    SPECIAL,
     Entry,
     Skipped,
     Source,
@@ -18,6 +19,7 @@ from vbd_scan.datasets.sources.entries import (
     cause,
     safe_relative,
 )
+from vbd_scan.datasets.sources.kinds import kind_of
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.readers import Member, folders
 from vbd_scan.datasets.sources.spool import Spool
@@ -206,7 +208,12 @@ class Walker:
 
 def _special(path: str, name: str) -> Entry:
     """A FIFO, socket or device, which is never opened."""
-    return (Unreadable if named_like_image(name) else Skipped)(path, "not a regular file")
+    reason = "not a regular file"
+    return (
+        Unreadable(path, reason)
+        if kind_of(name).holds_images
+        else Skipped(path, reason, None, SPECIAL)
+    )
 
 
 def _nearest(path: str, places: set[str]) -> str | None:

@@ -2,7 +2,6 @@
 
 import os
 
-import numpy as np
 import pytest
 
 from tests.scan.datasets.layouts import forms
@@ -174,7 +173,7 @@ def test_folders_can_be_put_above_a_manifest(tmp_path):
     ("content", "message"),
     [
         ({"README": b""}, "holds no images"),
-        ({"train.parquet": b"PAR1"}, "train.parquet.*not read"),
+        ({"train.tfrecord": b"..."}, "train.tfrecord.*not read"),
         (files("{n}.png"), "one class only, or with no labels"),
         (DISPUTED, r"Pass \S+labels.csv .* or --layout folders"),
         (files("train/{n}.png") | files("test/{n}.png"), "splits or classes.*--layout folders"),
@@ -189,7 +188,6 @@ def test_folders_can_be_put_above_a_manifest(tmp_path):
         (FLAT | {"meta/train.csv": CSV["labels.csv"]}, r"pass that file: \S+meta/train.csv"),
         ({"a.zip": zipped(FLAT), "a.csv": CSV["labels.csv"]}, "cannot lead into an archive"),
         ({"d.npz": npz(images=forms.STACK)}, "has no labels"),
-        ({"d.npz": npz(x=np.zeros((9, 3072)), y=np.arange(9))}, "d.npz.*not read"),
         (
             {"d.npz": npz(x_a=forms.STACK, x_b=forms.STACK, y=forms.NUMBERS)},
             r"several arrays.*Pass \S+d.npz!/x_a or",
@@ -201,13 +199,6 @@ def test_folders_can_be_put_above_a_manifest(tmp_path):
 def test_an_unclear_dataset_gets_a_message_that_says_what_to_do(tmp_path, content, message):
     with pytest.raises(VbdError, match=message):
         recognise(write(tmp_path, content))
-
-
-def test_a_scan_says_when_it_skips_a_file_that_may_hold_images(tmp_path):
-    write(tmp_path, FOLDERS | {"more.parquet": b"PAR1"})
-    notes = []
-    list(labelled([tmp_path], note=notes.append))
-    assert len(notes) == 1 and "more.parquet" in notes[0]
 
 
 @pytest.mark.parametrize("argument", ["absent", "d.zip!/absent", "d.zip!/absent.csv"])

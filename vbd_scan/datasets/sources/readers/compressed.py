@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import re
+import struct
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,21 +12,42 @@ from typing import Any, BinaryIO, cast
 
 from vbd_scan.datasets.sources.entries import BLOCK_BYTES
 from vbd_scan.datasets.sources.readers import Container, Item, Member, metered, tars
+from vbd_scan.errors import ImageError
 from vbd_scan.imaging.headers import SNIFF_BYTES
 
 SUFFIXES = (".gz", ".bz2", ".xz")
-is_compressed = re.compile(rb"\x1f\x8b\x08|\xfd7zXZ\0|BZh.1AY&SY", re.DOTALL).match
-_CODECS: dict[bytes, Callable[[BinaryIO], Any]] = {
-    b"\x1f": gzip.open,
-    b"B": bz2.open,
-    b"\xfd": lzma.open,
-}
+# A bzip2 stream may be empty, and another follow it.
+_START = re.compile(rb"\x1f\x8b\x08|\xfd7zXZ\0|BZh.(?:1AY&SY|\x17rE8P\x90)", re.DOTALL)
+_LZMA_HEADER = struct.Struct("<BIqB")  # settings, dictionary, size or -1, and a first byte of 0
+_LZMA_DICTIONARIES = {base << power for base in (2, 3) for power in range(31)} | {0xFFFFFFFF}
+_MAX_LZMA_DICTIONARY = 256 << 20  # it is held in memory; the strongest preset's is 64 MB
+_CODECS: dict[bytes, Callable[[BinaryIO], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
+
+
+def is_compressed(head: bytes) -> bool:
+    return bool(_START.match(head) or _lzma_dictionary(head))
+
+
+def _lzma_dictionary(head: bytes) -> int:
+    """Its size, if this starts an `.lzma` stream. Those have no mark but a header that is valid."""
+    if len(head) < _LZMA_HEADER.size:
+        return 0
+    settings, dictionary, size, first = _LZMA_HEADER.unpack_from(head)
+    if settings >= 225 or first or dictionary not in _LZMA_DICTIONARIES or not -1 <= size < 1 << 38:
+        return 0
+    try:
+        trial = head[:1] + (4096).to_bytes(4, "little") + head[5:]
+        return dictionary if lzma.LZMADecompressor(lzma.FORMAT_ALONE).decompress(trial, 4096) else 0
+    except lzma.LZMAError:
+        return 0
 
 
 def decompressed(file: BinaryIO) -> BinaryIO:
-    first = file.read(1)
+    head = file.read(SNIFF_BYTES)
     file.seek(0)
-    return cast(BinaryIO, _CODECS[first](file))
+    if _lzma_dictionary(head) > _MAX_LZMA_DICTIONARY:
+        raise ImageError("it needs too much memory to decompress; unpack it first")
+    return cast(BinaryIO, _CODECS.get(head[:2], lzma.open)(file))
 
 
 def read(container: Container) -> Iterator[Item]:

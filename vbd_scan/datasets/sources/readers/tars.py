@@ -1,8 +1,8 @@
 """Tar files, read from front to back."""
 
 import io
-import itertools
 import posixpath
+import re
 import tarfile
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO, cast
@@ -16,10 +16,36 @@ SUFFIXES: tuple[str, ...] = (".tar", ".tgz", ".tbz", ".tbz2", ".txz")
 SUFFIXES += tuple(f".tar.{codec}" for codec in ("gz", "bz2", "xz", "lzma", "lzo", "br"))
 MAX_LINKS = 100_000  # each is remembered until a second pass finds its target
 _MAX_READ_BYTES = 4 << 20  # `tarfile` reads a long name or a PAX header whole, whatever its size
+_NO_FILES = b"1 2 3 4 5 6 V".split()  # links, devices, folders, FIFOs and a tape's label
+_LEAVES = "a link to a place that is not in the archive"
+_BLOCK, _CHECKSUM_AT = 512, 148
+_CHECKSUM_START = re.compile(rb"[ 0-3]")
+_CHECKSUM = re.compile(rb"[\s\x1c-\x1f+]{0,5}[0-7][0-7_oO]{2}|\x80\0\0")  # as `tarfile` takes it
 
 
 def is_tar(head: bytes) -> bool:
-    return head[257:262] == b"ustar"
+    return head[257:262] == b"ustar" or _is_header(head, 0)
+
+
+def has_header(data: bytes) -> bool:
+    """Whether any block is a header. GNU tar skips whatever comes before the first."""
+    if _is_header(data, 0):
+        return True
+    for found in _CHECKSUM_START.finditer(data[_CHECKSUM_AT::_BLOCK], 1):
+        if _is_header(data, found.start() * _BLOCK):
+            return True
+    return False
+
+
+def _is_header(data: bytes, at: int) -> bool:
+    """By its checksum, which is all that a tar from before the `ustar` mark has."""
+    if not _CHECKSUM.match(data, at + _CHECKSUM_AT):
+        return False
+    try:
+        tarfile.TarInfo.frombuf(data[at : at + _BLOCK], "utf-8", "replace")
+    except (tarfile.HeaderError, ValueError):
+        return False
+    return True
 
 
 def read(container: Container) -> Iterator[Item]:
@@ -33,7 +59,7 @@ def read(container: Container) -> Iterator[Item]:
             links[posixpath.normpath(member.name)] = target
         elif member.issparse():
             yield Fault(member.name, "not a regular file; unpack the archive first")
-        elif member.isreg():
+        elif _is_file(member):
             on_disk = container.on_disk
             place = Slice(on_disk, member.offset_data, member.size) if on_disk else None
             yield Member(member.name, place, member.size, blocks_of(stream, member.size))
@@ -50,12 +76,20 @@ def _linked(container: Container, links: dict[str, str]) -> Iterator[Item]:
         names.setdefault(links.get(target, target), []).append(name)
     container.file.seek(0)
     for member, stream in _members(container):
-        if member.isreg() and (linked := names.pop(posixpath.normpath(member.name), None)):
+        if _is_file(member) and (linked := names.pop(posixpath.normpath(member.name), None)):
             check_length(member.size)
             data = b"".join(blocks_of(stream, member.size))
             for name in linked:
                 yield Member(name, None, len(data), metered([data], container.spend))
-    yield from map(Special, itertools.chain(*names.values()))
+    for target, linked in names.items():
+        leaves = target.startswith("/") or target.split("/")[0] == ".."
+        for name in linked:
+            yield Fault(name, _LEAVES) if leaves else Special(name)
+
+
+def _is_file(member: tarfile.TarInfo) -> bool:
+    """A member of a type that they do not know, `tar` and `tarfile` unpack as a file."""
+    return member.isreg() or member.type not in _NO_FILES
 
 
 class _Metered(io.RawIOBase):

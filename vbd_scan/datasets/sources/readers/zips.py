@@ -6,6 +6,7 @@ them whole, so a few kilobytes can take gigabytes.
 """
 
 import bz2
+import hashlib
 import lzma
 import os
 import struct
@@ -13,8 +14,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
-from vbd_scan.datasets.sources.entries import BLOCK_BYTES, Packed
-from vbd_scan.datasets.sources.readers import Container, Member, metered
+from vbd_scan.datasets.sources.entries import BLOCK_BYTES, Packed, blocks_of
+from vbd_scan.datasets.sources.readers import Container, Member, metered, tars
 from vbd_scan.errors import ImageError
 
 _END = struct.Struct("<4s6xHII2x")
@@ -22,7 +23,7 @@ _END64 = struct.Struct("<4s28xQQQ")
 _LOCATOR64_BYTES = 20
 _DIRECTORY_ENTRY = struct.Struct("<4s4xHH4xIIIHHH8xI")
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
-_MAX_COMMENT_BYTES = 0xFFFF
+_TAIL_BYTES = 66_000 + 8192  # how far back `unzip` looks for the end record; `zipfile` looks less
 _IN_ZIP64_FIELD = 0xFFFFFFFF
 _ENCRYPTED = 1
 _STORED, _DEFLATE, _BZIP2, _LZMA = 0, 8, 12, 14
@@ -94,6 +95,7 @@ def read(container: Container) -> Iterator[Member]:
     file, on_disk = container.file, container.on_disk
     try:
         at, end, shift, count = _directory(file)
+        first = at
         while at < end:
             file.seek(at)
             magic, flags, method, crc, packed, size, *lengths, offset = _DIRECTORY_ENTRY.unpack(
@@ -105,6 +107,7 @@ def read(container: Container) -> Iterator[Member]:
             at, count = at + _DIRECTORY_ENTRY.size + sum(lengths), count - 1
             if _IN_ZIP64_FIELD in (size, packed, offset):
                 size, packed, offset = _widened(extra, [size, packed, offset])
+            first = min(first, offset + shift)
             if size or not name.endswith((b"/", b"\\")):
                 member = ZipMember(offset + shift, packed, size, method, flags, crc)
                 place = Packed(on_disk, member) if on_disk else None
@@ -114,11 +117,48 @@ def read(container: Container) -> Iterator[Member]:
         raise ImageError("damaged zip: its directory is cut short") from None
     if at > end or count > 0:  # old writers let the count wrap round, so it may be too low
         raise ImageError("damaged zip: its directory is broken")
+    _check_outside(file, first, end)
+
+
+def may_end_a_zip(data: bytes) -> bool:
+    """Whether the last bytes of a file hold a zip's end record, with a directory before it."""
+    at = len(data)
+    while (at := data.rfind(b"PK\5\6", -_TAIL_BYTES, at)) >= 0:
+        # Four bytes come by chance in one photograph of 60,000, and both in one of a billion.
+        if data.rfind(b"PK\1\2", max(0, at - 3 * _TAIL_BYTES), at) >= 0:
+            return True
+    return False
+
+
+def fingerprint(file: BinaryIO) -> bytes | None:
+    """Of the zip that a file ends in, if it does: the same wherever that zip lies."""
+    file.seek(max(0, file.seek(0, os.SEEK_END) - 4 * _TAIL_BYTES))
+    if not may_end_a_zip(tail := file.read()):
+        return None
+    try:
+        start, end, _, _ = _directory(file)
+    except ImageError:
+        return hashlib.sha256(tail).digest()
+    digest = hashlib.sha256()
+    file.seek(start)
+    for block in blocks_of(file, end - start):
+        digest.update(block)
+    return digest.digest()
+
+
+def _check_outside(file: BinaryIO, start: int, end: int) -> None:
+    """A tool that reads from the front opens what a zip's directory does not list."""
+    size = file.seek(0, os.SEEK_END)
+    for at, stop in ((0, start), (end - end % 512 + 512, size)):
+        file.seek(at)
+        for block in blocks_of(file, stop - at):
+            if tars.has_header(block) or (not at and block.startswith(b"PK\3\4")):
+                raise ImageError("another archive is joined to this zip; unpack each by itself")
 
 
 def _directory(file: BinaryIO) -> tuple[int, int, int, int]:
     """The directory's start and end, the length of what precedes the archive, and its entries."""
-    start = file.seek(max(0, file.seek(0, os.SEEK_END) - _MAX_COMMENT_BYTES - _END.size))
+    start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
     tail = file.read()
     found = tail.rfind(b"PK\5\6", 0, len(tail) - _END.size + 4)
     if found < 0:
