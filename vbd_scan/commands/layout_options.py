@@ -32,3 +32,31 @@ LabelColumn = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+
+_UNEXAMINED = "Files that are not examined"
+
+Strict = Annotated[
+    bool,
+    typer.Option(
+        "--strict",
+        help="Exit 2 for every file that is not examined, but a README or the like.",
+        rich_help_panel=_UNEXAMINED,
+    ),
+]
+Skip = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--skip",
+        metavar="GLOB",
+        help="Accept that these files cannot be examined. May be repeated.",
+        rich_help_panel=_UNEXAMINED,
+    ),
+]
+ListSkipped = Annotated[
+    bool,
+    typer.Option(
+        "--list-skipped",
+        help="Name each skipped file and its kind, on standard error.",
+        rich_help_panel=_UNEXAMINED,
+    ),
+]

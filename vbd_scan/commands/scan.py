@@ -13,9 +13,17 @@ import typer
 
 from vbd_scan.bundle import bundle_id
 from vbd_scan.commands.console import progress_bar, run, say, warn
-from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.commands.layout_options import (
+    LabelColumn,
+    LayoutFlag,
+    ListSkipped,
+    PathColumn,
+    Skip,
+    Strict,
+)
 from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.outputs.formats import Format
@@ -28,7 +36,7 @@ from vbd_scan.station.intake import STDIN, Intake
 from vbd_scan.station.quarantine import Quarantine
 from vbd_scan.station.resume import stamp_of
 from vbd_scan.station.run import Station
-from vbd_scan.station.summary import MOST_NAMED
+from vbd_scan.station.summary import MOST_NAMED, Summary
 from vbd_scan.text import counted
 
 if TYPE_CHECKING:
@@ -96,6 +104,9 @@ def scan(
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
+    strict: Strict = False,
+    skip: Skip = None,
+    list_skipped: ListSkipped = False,
 ) -> None:
     """Scan images for the triggers in a bundle.
 
@@ -128,7 +139,8 @@ def scan(
         form = form or _FORMAT_OF.get(output.suffix.lower() if output else "", "text")
         writer = Writer(output, form, stamp_of(bundle_id(scanner.bundle), ignore, not no_labels))
         stack.callback(writer.close)
-        station = _equip(scanner, writer, places, resume)
+        unexamined = Unexamined(strict, skip or (), say if list_skipped else None)
+        station = _equip(scanner, writer, places, resume, unexamined)
 
         active = len(manifest.triggers) - len(set(ignore))
         where = f"the cluster at {scheduler}" if scheduler else scanner.device
@@ -173,8 +185,10 @@ def _check_arguments(paths: Sequence[str], output: Path | None, resume: bool, wa
         raise VbdError(f"{paths[0]} does not exist. Give images, or a folder or archive of them.")
 
 
-def _equip(scanner: Scanner, writer: Writer, places: Destinations, resume: bool) -> Station:
-    station = Station(scanner, writer, warn)
+def _equip(
+    scanner: Scanner, writer: Writer, places: Destinations, resume: bool, unexamined: Unexamined
+) -> Station:
+    station = Station(scanner, writer, warn, summary=Summary(unexamined=unexamined))
     if places.report:
         from vbd_scan.report import Collector
 

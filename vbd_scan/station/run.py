@@ -50,6 +50,8 @@ class Station:
         """Take over the verdicts that the writer's file holds."""
 
         def count(verdict: Verdict) -> None:
+            if self.summary.waive(verdict):
+                return
             self.summary.earlier += 1
             self.summary.count([verdict])
             if self.collector:
@@ -76,7 +78,7 @@ class Station:
         earlier = None if watcher else self._earlier
         for entry in entries:
             if isinstance(entry, Skipped):
-                self.summary.skipped[entry.reason] += 1
+                self.summary.unexamined.add(entry)
             elif entry is None or earlier is None or not earlier.claim(entry.path):
                 yield entry
             elif isinstance(entry, Source) and self._is_newer_than_output(entry):
@@ -128,7 +130,10 @@ class Station:
         return max(status.st_ctime, target.st_ctime) > self.writer.status.st_mtime
 
     def _record(self, batch: Batch) -> None:
-        verdicts, summary = batch.verdicts, self.summary
+        summary = self.summary
+        if summary.unexamined.skip:
+            batch = _only(batch, [n for n, v in enumerate(batch.verdicts) if not summary.waive(v)])
+        verdicts = batch.verdicts
         flagged = {}
         if self.overlays or self.quarantine:
             flagged = {

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from vbd_scan.bundle.manifest import Manifest
+from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.outputs.describe import NOT_RULED_OUT, some
 from vbd_scan.text import counted
 from vbd_scan.verdict import Verdict
@@ -20,7 +21,7 @@ class Summary:
     verdicts: Counter[str] = field(default_factory=Counter)
     triggers: Counter[tuple[str | None, str | None]] = field(default_factory=Counter)
     first_errors: list[Verdict] = field(default_factory=list)
-    skipped: Counter[str] = field(default_factory=Counter)  # by reason
+    unexamined: Unexamined = field(default_factory=Unexamined)
     earlier: int = 0
     labelled: int = 0
     disputed: int = 0
@@ -44,13 +45,20 @@ class Summary:
             elif len(self.first_errors) < MOST_NAMED:
                 self.first_errors.append(verdict)
 
+    def waive(self, verdict: Verdict) -> bool:
+        """Count it as skipped instead, if it is an error that --skip accepts."""
+        waived = verdict.verdict == "error" and self.unexamined.accepts(verdict.path)
+        if waived:
+            self.unexamined.add_accepted(verdict.path, verdict.reason or "")
+        return waived
+
     @property
     def exit_code(self) -> int:
         if not self.complete or self.not_moved:
             return TROUBLE
         if self.verdicts["poisoned"]:
             return POISONED
-        unexamined = self.verdicts["error"] + self.arriving
+        unexamined = self.verdicts["error"] + self.arriving + self.unexamined.refused
         return CLEAN if self.verdicts["clean"] and not unexamined else TROUBLE
 
     def headline(self) -> str:
@@ -83,11 +91,9 @@ class Summary:
                 "a paper bundle shows an image only to its own class's detectors "
                 "(--no-labels shows it to all)"
             )
-        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in self.skipped.most_common())
         unlabelled = self.verdicts.total() - self.verdicts["error"] if not self.earlier else 0
         notes = [
             (self.earlier, "Resumed after {}.", "earlier verdict"),
-            (self.skipped.total(), f"Skipped {{}} ({reasons}).", "file"),
             (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
             (self.disputed, "Kept the worst of several readings or frames for {}.", "image"),
             (self.multi_frame, "Read only the first frame of {}.", "multi-picture JPEG"),
@@ -100,7 +106,8 @@ class Summary:
             (self.not_moved, "Could not quarantine {}.", "poisoned file"),
             (self.arriving, "Not scanned: {} still arriving.", "file"),
         ]
-        lines = [text.replace("{}", counted(n, noun), 1) for n, text, noun in notes if n > 0]
+        lines = self.unexamined.lines()
+        lines += [text.replace("{}", counted(n, noun), 1) for n, text, noun in notes if n > 0]
         if ignore:
             lines.append(f"Ignored: {some(sorted(ignore), MOST_NAMED)}.")
         if manifest.not_judged:
