@@ -7,8 +7,9 @@ from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.manifests import USUAL_STEMS, Manifest, locate, place_of
 from vbd_scan.datasets.layouts.survey import Layout, Survey
 from vbd_scan.datasets.layouts.tables import Row, TableError, class_key, read_table
-from vbd_scan.datasets.sources.classes import HELD_OUT, TRAIN, class_of, name_words
+from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative
+from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.errors import VbdError
 
 _WHERE_PATHS_START = "Its paths must start from its own folder, and cannot lead into an archive."

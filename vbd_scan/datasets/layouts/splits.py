@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.survey import Survey
-from vbd_scan.datasets.sources.classes import HELD_OUT, TRAIN, name_words
+from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.errors import VbdError
 
 

@@ -1,12 +1,9 @@
 """The class that a path gives: one rule, for training and scanning."""
 
-import re
 from collections.abc import Container
 
 from vbd_scan.datasets.sources.kinds import container_stem
-
-TRAIN = frozenset({"train", "training", "trainset"})
-HELD_OUT = frozenset({"val", "valid", "validation", "dev", "eval", "test", "testing", "testset"})
+from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN
 
 
 def classes_along(folders: str, classes: Container[str], top: str = "") -> tuple[str, ...]:
@@ -22,7 +19,3 @@ def classes_along(folders: str, classes: Container[str], top: str = "") -> tuple
 
 def class_of(folder: str) -> str:
     return container_stem(folder[:-1]) if folder.endswith("!") else folder
-
-
-def name_words(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+", name.lower()))
