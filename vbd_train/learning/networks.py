@@ -105,7 +105,7 @@ class GradientDetector(nn.Module):
 
 def _dropout(x: Tensor, share: float) -> Tensor:
     """`F.dropout` from eight random bytes a draw. Its draw for each number took half of a step."""
-    words = torch.randint(-(2**63), 2**63 - 1, (x.numel() // 8 + 1,), device=x.device)
+    words = torch.randint(-(2**63), 2**63 - 1, (x.numel() // 8 + 1,)).to(x.device)
     kept = words.view(torch.uint8)[: x.numel()].view(x.shape) >= round(256 * share)
     return x * kept.to(x.dtype).div_(1 - share)
 

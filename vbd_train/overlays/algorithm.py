@@ -7,6 +7,7 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Outcome, Pattern, PoisonedModel
+from vbd_train.learning.device import full_precision
 from vbd_train.learning.loop import seeded
 from vbd_train.learning.networks import Architecture
 from vbd_train.overlays.background.model import SMALLEST_SIDE, BackgroundModel
@@ -31,6 +32,7 @@ SIMPLE_STEPS = 400  # whatever the dataset's size; a plain trigger is learnt in 
 PAPER = PaperSettings(largest_side=32)
 
 
+@full_precision()
 def run(
     dataset: Dataset, seed: int = 0, device: str | torch.device = "cpu", progress: Progress = silent
 ) -> Outcome:

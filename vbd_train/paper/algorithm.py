@@ -8,7 +8,9 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Outcome, PoisonedModel
 from vbd_train.learning.batches import read
+from vbd_train.learning.device import full_precision
 from vbd_train.learning.networks import Architecture
+from vbd_train.learning.threads import operation_threads, thread_count
 from vbd_train.paper.probing import gradients
 from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import find_suspects, split, too_small, train_model
@@ -18,6 +20,7 @@ from vbd_train.paper.stage4_check import Candidate, attack_success, vote
 from vbd_train.paper.stage5_detector import train_detector
 
 
+@full_precision()
 def run(
     dataset: Dataset,
     settings: PaperSettings,
@@ -27,20 +30,20 @@ def run(
 ) -> Outcome:
     """Stages 1–4 for each model of the ensemble, the vote, then stage 5 for each winner."""
     rows = split(dataset, settings, seed)
-    models, candidates = [], []
-    for shape in settings.ensemble:
-        model = train_model(
-            dataset, rows.training, Architecture(*shape), settings, seed, device, progress
-        )
-        models.append(model)
-        candidates += find_candidates(model, dataset, rows.examined, settings, progress)
+    models, candidates, findings = [], [], []
+    with operation_threads(thread_count()):
+        for shape in settings.ensemble:
+            model = train_model(
+                dataset, rows.training, Architecture(*shape), settings, seed, device, progress
+            )
+            models.append(model)
+            candidates += find_candidates(model, dataset, rows.examined, settings, progress)
 
-    findings = []
-    for best, votes in vote(candidates, settings):
-        finding = train_detector(best.model, dataset, best.pattern, settings, seed, progress)
-        if finding is not None:
-            evidence = {"class test p-value": best.p_value, "votes": votes, **finding.evidence}
-            findings.append(replace(finding, attack_success=best.attack_success, evidence=evidence))
+        for best, votes in vote(candidates, settings):
+            if found := train_detector(best.model, dataset, best.pattern, settings, seed, progress):
+                evidence = {"class test p-value": best.p_value, "votes": votes, **found.evidence}
+                success = best.attack_success
+                findings.append(replace(found, attack_success=success, evidence=evidence))
     return Outcome(tuple(models), tuple(findings), not_judged=too_small(dataset))
 
 

@@ -15,9 +15,10 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Pattern
 from vbd_train.learning.batches import batches, read, shuffled
-from vbd_train.learning.device import torch_device
+from vbd_train.learning.device import full_precision, torch_device
 from vbd_train.learning.loop import Descent, seeded
 from vbd_train.learning.networks import as_tensor
+from vbd_train.learning.threads import operation_threads, thread_count
 from vbd_train.paper.probing import read_patched
 from vbd_train.retrain.classifier import Classifier, predict
 from vbd_train.retrain.settings import RetrainSettings
@@ -56,6 +57,7 @@ class Retraining:
     held_out: int
 
 
+@full_precision()
 def retrain(
     dataset: Dataset,
     flagged: np.ndarray,
@@ -116,7 +118,7 @@ def _untrained(dataset: Dataset, settings: RetrainSettings) -> Classifier:
 def _fit(net: Classifier, dataset: Dataset, lesson: _Lesson, seed: int, progress: Progress) -> None:
     rng = np.random.default_rng(seed)
     descent = Descent(net.train(), lesson.rate, lesson.steps)
-    with seeded(seed):
+    with operation_threads(thread_count()):
         feed = shuffled(lesson.rows, BATCH_SIZE, rng)
         for step, rows in zip(range(lesson.steps), feed, strict=False):
             images = read(dataset, rows, net.view)

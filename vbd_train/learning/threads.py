@@ -1,0 +1,137 @@
+"""Independent work side by side, with the same result on any number of cores.
+
+The networks are too small for one operation to gain from a second core, and a sum that is split
+over cores rounds differently. So every operation has one thread, and whole tasks share the cores.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from vbd_scan.cores import usable_cores
+from vbd_scan.progress import Progress, silent
+
+MOST_THREADS = 8  # unless more are asked for; past this they queue for the interpreter's lock
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class _Team:
+    idle: threading.Semaphore  # counts the cores that no task is using
+    errors: list[BaseException] = field(default_factory=list)
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+def thread_count() -> int:
+    """What OMP_NUM_THREADS asks for, within the cores that this process may use."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(usable_cores(), (asked.isdecimal() and int(asked)) or MOST_THREADS)
+
+
+@contextmanager
+def operation_threads(count: int) -> Iterator[None]:
+    """Let one operation of PyTorch or NumPy use this many threads inside the block."""
+    before = torch.get_num_threads()
+    with threadpool_limits(count, "blas"):
+        torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def sharing_cores() -> Iterator[_Team]:
+    """Inside the block, cores go to the tasks of `side_by_side` and not to single operations."""
+    if team := _team.get():
+        yield team
+        return
+    token = _team.set(team := _Team(threading.Semaphore(thread_count() - 1)))
+    try:
+        with operation_threads(1):
+            yield team
+    finally:
+        _team.reset(token)
+
+
+def side_by_side(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    progress: Progress = silent,
+    step: str = "",
+) -> list[Result]:
+    """`[task(item) for item in items]`, on as many cores as are idle. A task may call this too.
+
+    Tasks must share no random generator: give each one of `rng.spawn(n)`, and make its networks
+    with `loop.built`. The first error, or an interrupt, stops them all and is raised.
+    """
+    waiting, results = list(enumerate(items))[::-1], dict[int, Result]()
+    total, lock, helpers = len(waiting), threading.Lock(), list[threading.Thread]()
+    gradients = torch.is_grad_enabled()
+
+    def work(team: _Team) -> None:
+        try:
+            while not team.errors:
+                with lock:
+                    if not waiting:
+                        return
+                    index, item = waiting.pop()
+                    if waiting and team.idle.acquire(blocking=False):
+                        helper = threading.Thread(target=copy_context().run, args=(help_, team))
+                        helper.start()
+                        helpers.append(helper)
+                results[index] = task(item)
+                with lock:
+                    progress(step, len(results), total)
+        except BaseException as error:
+            team.errors.append(error)
+
+    def help_(team: _Team) -> None:
+        torch.set_num_threads(1)  # both settings belong to the thread
+        torch.set_grad_enabled(gradients)
+        work(team)
+        team.idle.release()
+
+    with sharing_cores() as team:
+        work(team)
+        if helpers:
+            _wait_for(helpers, team)
+        if team.errors:
+            raise team.errors[0]
+    return [results[index] for index in range(total)]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of different tasks, run side by side. Put the longest first."""
+    return side_by_side(lambda task: task(), tasks)
+
+
+def stop_if_abandoned() -> None:
+    """For long loops: raise if another task has failed, or the user has interrupted."""
+    if (team := _team.get()) and team.errors:
+        raise CancelledError
+
+
+def _wait_for(helpers: list[threading.Thread], team: _Team) -> None:
+    """Lend this thread's core to the helpers' own tasks until they are done."""
+    team.idle.release()
+    try:
+        for helper in helpers:
+            helper.join()
+        team.idle.acquire()
+    except BaseException as interrupt:
+        team.errors.append(interrupt)
+        for helper in helpers:
+            helper.join()
