@@ -1,32 +1,40 @@
-"""How many cores this process may use."""
+"""How many cores this process may keep busy."""
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
-def usable_cores(root: Path = Path("/")) -> int:
-    """Those that it may run on, or fewer under a container's limit on processor time."""
+def available_cores() -> int:
+    """The cores that it may run on, or fewer under a container's or a service's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min([cores or 1, *_quotas(root)]))
+    return min([cores or 1, *_quotas()])
 
 
-def _quotas(root: Path) -> list[int]:
-    """The limits, in cores, of this process's control group and of those above it."""
-    groups, quotas = {Path()}, []
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            own = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups |= {own, *own.parents}
-    for group in groups:
-        for files in (
-            [group / "cpu.max"],
-            ["cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")],  # version 1
-        ):
-            with suppress(OSError, ValueError):  # no such file, or "max"
-                text = " ".join((root / "sys/fs/cgroup" / file).read_text() for file in files)
-                quota, period = map(int, text.split())
-                if min(quota, period) > 0:
-                    quotas.append(math.ceil(quota / period))
-    return quotas
+def _quotas() -> Iterator[int]:
+    """The quota, in cores, of each control group above this process that has one."""
+    try:
+        memberships = _MEMBERSHIPS.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for line in memberships:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:  # version 2
+            top, names = _GROUPS, ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            top, names = _GROUPS / "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # A container may be told its group's name on the host, yet find that group at the top.
+        path = PurePosixPath(group.lstrip("/"))
+        for level in (path, *path.parents):
+            with suppress(OSError, ValueError):  # no such group, or "max"
+                words = " ".join((top / level / name).read_text() for name in names).split()
+                quota, period = map(int, words)
+                if quota > 0 and period > 0:
+                    yield math.ceil(quota / period)

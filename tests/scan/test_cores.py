@@ -1,28 +1,32 @@
+"""A container's CPU limit, in each way that Linux shows it."""
+
 import os
 
 import pytest
 
-from vbd_scan.cores import usable_cores
+from tests.scan import toy
+from vbd_scan import cores
+from vbd_scan.workers.pool import default_workers
 
-V1 = {"cpu/cpu.cfs_period_us": "100000\n"}
+OLD = {"cpu/cpu.cfs_period_us": b"100000\n"}
 
 
 @pytest.mark.parametrize(
-    ("files", "cores"),
+    ("membership", "files", "expected"),
     [
-        ({}, 16),
-        ({"cpu.max": "max 100000\n"}, 16),
-        ({"cpu.max": "150000 100000\n"}, 2),
-        ({"cpu.max": "9000000 100000\n"}, 16),
-        ({"jobs/cpu.max": "300000 100000\n", "jobs/mine/cpu.max": "max 100000\n"}, 3),
-        ({**V1, "cpu/cpu.cfs_quota_us": "50000\n"}, 1),
-        ({**V1, "cpu/cpu.cfs_quota_us": "-1\n"}, 16),
+        ("0::/", {"cpu.max": b"200000 100000\n"}, 2),
+        ("0::/", {"cpu.max": b"max 100000\n"}, 6),
+        ("0::/", {"cpu.max": b"10000 100000\n"}, 1),
+        ("0::/", {"cpu.max": b"900000 100000\n"}, 6),
+        ("0::/pod/box", {"pod/cpu.max": b"250000 100000", "pod/box/cpu.max": b"max 100000"}, 3),
+        ("3:cpu,cpuacct:/docker/abc\n0::/", OLD | {"cpu/cpu.cfs_quota_us": b"400000\n"}, 4),
+        ("3:cpu,cpuacct:/", OLD | {"cpu/cpu.cfs_quota_us": b"-1\n"}, 6),
+        ("0::/", {"cpu.max": b""}, 6),
     ],
 )
-def test_a_containers_limit_bounds_the_cores(tmp_path, monkeypatch, files, cores):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in {**files, "proc/self/cgroup": "0::/jobs/mine\n"}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert usable_cores(tmp_path) == cores
+def test_workers_keep_within_the_quota(tmp_path, monkeypatch, membership, files, expected):
+    toy.write(tmp_path, files | {"cgroup": membership.encode()})
+    monkeypatch.setattr(cores, "_MEMBERSHIPS", tmp_path / "cgroup")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    assert default_workers() == expected

@@ -1,7 +1,6 @@
 """Worker processes on this machine, and the seam that a cluster shares with them."""
 
 import contextlib
-import os
 import pickle
 import subprocess
 import threading
@@ -9,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Protocol
 
+from vbd_scan.cores import available_cores
 from vbd_scan.errors import VbdError
 from vbd_scan.processes import fate_of, receive, send, spawn
 from vbd_scan.workers.child import Job
@@ -44,8 +44,7 @@ class Pool(Protocol):
 
 
 def default_workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MAX_DEFAULT_WORKERS)
+    return min(available_cores(), MAX_DEFAULT_WORKERS)
 
 
 class Crew:
