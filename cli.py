@@ -1,9 +1,10 @@
 """The umbrella command `vbd`."""
 
-import sys
 from collections.abc import Callable
 
-try:
+from vbd_scan.commands.exits import finish, starting
+
+with starting("vbd"):
     from vbd_scan.commands.check_gpu import check_gpu
     from vbd_scan.commands.console import application, guarded, version_option
     from vbd_scan.commands.inspect import inspect
@@ -18,9 +19,6 @@ try:
     from vbd_train.commands.poison import poison
     from vbd_train.commands.retrain import retrain
     from vbd_train.commands.train import train
-except (Exception, KeyboardInterrupt) as error:  # Python's exit code would be 1: "poison found"
-    print(f"Error: vbd cannot start: {error!r}", file=sys.stderr)
-    sys.exit(2)
 
 PANELS: dict[str, list[Callable[..., None]]] = {
     "Find poison": [demo, train, scan, inspect],
@@ -43,7 +41,7 @@ app.add_typer(bench.app, name="bench", rich_help_panel="Measure")
 
 
 def main() -> None:
-    app()
+    finish(app)
 
 
 if __name__ == "__main__":

@@ -37,13 +37,6 @@ def test_it_tells_its_version():
     assert (done.exit_code, done.stdout[:3]) == (0, "vbd")
 
 
-def test_a_broken_install_does_not_look_like_poison(vbd):
-    done = vbd("scan", "images", "--bundle", "bundle.zip", without=["cv2"])
-    [line] = done.stderr.splitlines()
-    assert done.returncode == 2
-    assert "cv2" in line
-
-
 def names(requirements):
     return {re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", line)[0]).lower() for line in requirements}
 

@@ -1,19 +1,17 @@
-"""The start of `vbd-scan`. Left to Python, a failed import would exit with 1: "poison found"."""
+"""The start of `vbd-scan`."""
 
-import sys
+import os
+
+from vbd_scan.commands.exits import starting
 
 
 def main() -> None:
-    try:
-        from vbd_scan.commands import scan
-    except KeyboardInterrupt:
-        problem = "Interrupted before the end."
-    except Exception as error:  # native libraries fail to load in many ways
-        problem = f"vbd-scan cannot start ({type(error).__name__}: {error}). Install it again."
-    else:
-        return scan.main()
-    print(f"Error: {problem}", file=sys.stderr)
-    sys.exit(2)
+    # A scan multiplies no matrices in NumPy, and a limit on processes may refuse its threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with starting("vbd-scan"):
+        from vbd_scan.commands.console import run
+        from vbd_scan.commands.scan import scan
+    run(scan)
 
 
 if __name__ == "__main__":

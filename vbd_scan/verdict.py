@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+CLEAN, POISONED, TROUBLE = 0, 1, 2  # the exit codes
 UNLABELLED = -1  # in place of a class's position, for an image that is judged without a label
 
 

@@ -16,11 +16,12 @@ from typing import Annotated, Any, NoReturn
 import typer
 from rich.console import Console
 
+from vbd_scan.commands.exits import INTERRUPTED, PoisonFound, finish
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress
 from vbd_scan.text import printable
+from vbd_scan.verdict import POISONED, TROUBLE
 
-ERROR = 2  # the exit code of every failure; 1 is kept for "poison found"
 REDRAW_SECONDS = 0.1
 LOG_SECONDS = 15.0  # between progress lines where standard error is a file
 
@@ -148,7 +149,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             finally:
                 if sys.stdout and not sys.stdout.closed:
                     sys.stdout.flush()  # here a full disk can still change the exit code
-        except (typer.Exit, typer.BadParameter):
+        except typer.Exit as end:
+            if end.exit_code == POISONED:
+                raise PoisonFound from None
+            raise
+        except typer.BadParameter:
             raise
         except (Exception, KeyboardInterrupt) as error:
             _fail(error)
@@ -191,7 +196,7 @@ def run(command: Callable[..., None]) -> None:
     """Run one command function as the whole program."""
     app = application()
     app.command(no_args_is_help=True)(guarded(command))
-    app()
+    finish(app)
 
 
 def _fail(error: BaseException) -> NoReturn:
@@ -199,21 +204,14 @@ def _fail(error: BaseException) -> NoReturn:
         if os.environ.get("VBD_DEBUG"):
             traceback.print_exception(error)
         say(f"Error: {_explain(error)}", "red")
-    for stream in (sys.stdout, sys.stderr):
-        try:
-            stream.flush()
-        except OSError:  # Python would try again as it exits, and change the code to 120
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        except (AttributeError, ValueError):  # it is closed already
-            pass
-    raise typer.Exit(ERROR)
+    raise typer.Exit(TROUBLE)
 
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, VbdError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
-        return "Interrupted before the end."
+        return INTERRUPTED
     if isinstance(error, BrokenPipeError):
         return "The output was closed before the end."
     if isinstance(error, MemoryError):

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
-from vbd_scan.commands.console import ERROR, say, warn
+from vbd_scan.commands.console import say, warn
 from vbd_scan.outputs.describe import some
 from vbd_scan.station import quarantine
 from vbd_scan.station.summary import MOST_NAMED
 from vbd_scan.text import counted
+from vbd_scan.verdict import TROUBLE
 
 
 def restore(
@@ -32,4 +33,4 @@ def restore(
     if strays := [str(path) for path in quarantine.strays(folder)]:
         warn(f"Left in place, as the log does not name them: {some(strays, MOST_NAMED)}.")
     if outcomes["failed"]:
-        raise typer.Exit(ERROR)
+        raise typer.Exit(TROUBLE)

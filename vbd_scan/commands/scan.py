@@ -2,17 +2,16 @@
 
 import contextlib
 import os
-import signal
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from vbd_scan.bundle import bundle_id
-from vbd_scan.commands.console import progress_bar, run, say, warn
+from vbd_scan.commands.console import progress_bar, say, warn
+from vbd_scan.commands.exits import interrupt, on_signals
 from vbd_scan.commands.layout_options import (
     LabelColumn,
     LayoutFlag,
@@ -123,7 +122,6 @@ def scan(
     places = Destinations(output, report, overlays, quarantine)
     read = [bundle, *filter(None, [public_key])]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_on_signals(_interrupt))
         scanner = Scanner(
             bundle,
             device=device,
@@ -158,7 +156,7 @@ def scan(
             from vbd_scan.station.watch import Watcher
 
             station.watcher = Watcher(paths, exclude, warn)
-            stack.enter_context(_on_signals(_stopper(station.watcher)))
+            stack.enter_context(on_signals(_stopper(station.watcher)))
         entries = intake.arriving(station.watcher) if station.watcher else intake.given(paths)
         try:
             # Verdicts on a terminal show the progress themselves, and a watch has no end.
@@ -168,10 +166,6 @@ def scan(
         finally:
             _close(station, paths, ignore, report, time.monotonic() - began)
     raise typer.Exit(station.summary.exit_code)
-
-
-def main() -> None:
-    run(scan)
 
 
 def _check_arguments(paths: Sequence[str], output: Path | None, resume: bool, watch: bool) -> None:
@@ -225,24 +219,7 @@ def _close(
         say(f"Report: {report}")
 
 
-def _interrupt() -> None:
-    raise KeyboardInterrupt
-
-
 def _stopper(watcher: "Watcher") -> Callable[[], None]:
     """The first signal lets a watch finish the files at hand, and a second ends it at once."""
     actions = iter([watcher.stop])
-    return lambda: next(actions, _interrupt)()
-
-
-@contextlib.contextmanager
-def _on_signals(action: Callable[[], None]) -> Iterator[None]:
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    before = [signal.signal(number, lambda *_: action()) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler)
+    return lambda: next(actions, interrupt)()

@@ -8,9 +8,8 @@ from vbd_scan.bundle.manifest import Manifest
 from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.outputs.describe import NOT_RULED_OUT, some
 from vbd_scan.text import counted
-from vbd_scan.verdict import Verdict
+from vbd_scan.verdict import CLEAN, POISONED, TROUBLE, Verdict
 
-CLEAN, POISONED, TROUBLE = 0, 1, 2  # the exit codes
 MOST_NAMED = 5  # triggers, errors or classes in one line
 
 

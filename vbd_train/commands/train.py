@@ -152,6 +152,7 @@ def train(
 
 
 def main() -> None:
+    """Where the `vbd-train` script of an editable install of 1.0.0 starts."""
     run(train)
 
 

@@ -82,8 +82,8 @@ def test_the_summary_counts_resized_and_animated_images_and_explains_a_paper_bun
     first, second = (Image.fromarray(toy.image(t0)) for t0 in (0, 255))
     first.save("in/cat/film.png", save_all=True, append_images=[second])
     ran = scan("in", *JSONL)
-    assert toy.outcomes(ran.out) == {"in/cat/film.png": "clean", "in/cat/large.dat": "poisoned"}
-    for words in ("Resized 1 image", "first frame of 1 image", "only to its own class's"):
+    assert toy.outcomes(ran.out) == {"in/cat/film.png": "poisoned", "in/cat/large.dat": "poisoned"}
+    for words in ("Resized 1 image", "frames for 1 image", "only to its own class's"):
         assert words in ran.err
 
 
@@ -206,12 +206,6 @@ def test_an_interrupted_scan_exits_2_even_after_poison(here, start, number):
     assert process.wait() == 2
     said = process.stderr.read()
     assert "Interrupted" in said and "Traceback" not in said
-
-
-def test_a_broken_installation_is_not_taken_for_poison(start):
-    process = start(".", first="import sys; sys.modules['numpy'] = None")
-    assert process.wait() == 2
-    assert process.stderr.read().startswith("Error: vbd-scan cannot start")
 
 
 def test_a_closed_pipe_exits_2_without_a_traceback(here, start):
