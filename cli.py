@@ -13,6 +13,7 @@ with starting("vbd"):
     from vbd_scan.commands.sanitize import sanitize
     from vbd_scan.commands.scan import scan
     from vbd_train.commands import bench
+    from vbd_train.commands.audit import audit
     from vbd_train.commands.bench_scan import bench_scan
     from vbd_train.commands.demo import demo
     from vbd_train.commands.evaluate import evaluate
@@ -21,7 +22,7 @@ with starting("vbd"):
     from vbd_train.commands.train import train
 
 PANELS: dict[str, list[Callable[..., None]]] = {
-    "Find poison": [demo, train, scan, inspect],
+    "Find poison": [audit, demo, train, scan, inspect],
     "Remove it": [sanitize, retrain],
     "Run a station": [keygen, sign, restore, check_gpu],
     "Measure": [poison, evaluate],
@@ -30,7 +31,7 @@ PANELS: dict[str, list[Callable[..., None]]] = {
 app = application(
     callback=version_option,
     help="Find backdoor-poisoned images in a training set, and show the trigger.\n\n"
-    "Start with `vbd demo`. On your own data, run `vbd train`, then `vbd scan`.",
+    "Start with `vbd demo`. On your own data, run `vbd audit DATASET`.",
     no_args_is_help=True,
 )
 for panel, commands in PANELS.items():

@@ -18,7 +18,7 @@ import cli
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 COMMANDS = ["train", "scan", "inspect", "demo", "poison", "evaluate", "keygen", "sign", "retrain"]
-COMMANDS += ["sanitize", "restore", "check-gpu", "bench run", "bench scan"]
+COMMANDS += ["audit", "sanitize", "restore", "check-gpu", "bench run", "bench scan"]
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -1,5 +1,6 @@
 """`vbd inspect`, and the account of a bundle that `vbd-train` ends with."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -14,6 +15,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.outputs import describe
 from vbd_scan.text import counted, printable
 
+LINE_WIDTH = 80  # of sentences; tables are never folded
 NAMED_CLASSES = 3  # in a row of the table; --trigger names them all
 WIDEST_PADDING = 32  # one very long name should not push every other row off the screen
 
@@ -42,16 +44,27 @@ def inspect(
 
 
 def show_findings(manifest: Manifest, bundle: Path, most: int | None = None) -> None:
-    """Triggers, dismissed findings and classes not judged: the first `most` of each, or all."""
-    triggers, dismissed = manifest.triggers, manifest.dismissed
+    """What was found, set aside and searched for: the first `most` of each, or all."""
+    triggers, dismissed, noun = manifest.triggers, manifest.dismissed, describe.noun(manifest)
+    groups, warnings = manifest.worth_a_look, manifest.label_warnings
     show()
     if triggers:
         affected = counted(sum(trigger.images_affected for trigger in triggers), "training image")
-        show(f"{counted(len(triggers), 'trigger')} found, on {affected}", "bold red")
+        show(f"{counted(len(triggers), noun)} found, on {affected}", "bold red")
         _show_triggers(triggers[:most])
+    elif describe.is_unsearched(manifest):
+        show("This set could not be searched, so this bundle can flag nothing.", "bold yellow")
     else:
-        show("No trigger found, so this bundle can flag nothing.", "bold")
-        show(describe.NOT_RULED_OUT)
+        show(f"No {noun} found, so this bundle can flag nothing.", "bold")
+        show_sentences(describe.not_ruled_out(manifest))
+    _show_list(
+        "Worth a look, flagging nothing (a report has their pictures)",
+        [f"{describe.target(g)}, {counted(g.images, 'image')}: {g.summary}" for g in groups[:most]],
+    )
+    _show_list(
+        "Labels in doubt, flagging nothing",
+        [f"{describe.relabelled(warning)}." for warning in warnings[:most]],
+    )
     if dismissed:
         show()
         show(f"{counted(len(dismissed), 'finding')} dismissed, flagging nothing", "bold")
@@ -66,7 +79,8 @@ def show_findings(manifest: Manifest, bundle: Path, most: int | None = None) -> 
         show()
         names = describe.some(small, most or len(small))
         show(f"Not judged, for too few images: {names}", "yellow")
-    if most and max(len(triggers), len(dismissed), len(small)) > most:
+    _show_list("Searches", [f"{s.search} ({s.status}): {s.note}" for s in manifest.searches])
+    if most and max(map(len, (triggers, dismissed, small, groups, warnings))) > most:
         show()
         show_command(f"Each list stops at {most}. For all of it:", "vbd", "inspect", bundle)
 
@@ -76,16 +90,38 @@ def show_command(purpose: str, *words: str | Path) -> None:
     show(f"  {shell(*words)}", "bold")
 
 
+def show_sentences(text: str, indent: str = "", style: str | None = None) -> None:
+    """Folded between words, with later lines indented further."""
+    lines = textwrap.wrap(
+        printable(text),
+        LINE_WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent * 2,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    for line in lines:
+        show(line, style)
+
+
+def _show_list(heading: str, items: Sequence[str]) -> None:
+    if items:
+        show()
+        show(heading, "bold")
+    for item in items:
+        show_sentences(item, "  ")
+
+
 def _show_triggers(triggers: Sequence[Trigger]) -> None:
-    """Two tables, so that each fits 80 columns."""
+    """Two tables, so that each fits 80 columns, and each mark in words."""
     _show_table(
         ("Trigger", "Class", "Size", "Place (x,y)", ">α", ">Attack success", ">Images"),
         [
             (
                 trigger.id,
                 describe.target(trigger),
-                describe.size(trigger),
-                describe.place(trigger),
+                "mark" if trigger.kind == "mark" else describe.size(trigger),
+                "–" if trigger.kind == "mark" else describe.place(trigger),
                 describe.alpha(trigger),
                 describe.percent(trigger.attack_success),
                 f"{trigger.images_affected:,}",
@@ -93,6 +129,7 @@ def _show_triggers(triggers: Sequence[Trigger]) -> None:
             for trigger in triggers
         ],
     )
+    _show_list("In words", [f"{t.id}: {t.summary}" for t in triggers if t.summary])
     show()
     show("Expected of a scan, for images labelled with its class / for any other", "bold")
     _show_table(

@@ -25,7 +25,7 @@ from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some
-from vbd_scan.outputs.formats import Format
+from vbd_scan.outputs.formats import Format, format_of
 from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import silent
@@ -41,7 +41,6 @@ from vbd_scan.text import counted
 if TYPE_CHECKING:
     from vbd_scan.station.watch import Watcher
 
-_FORMAT_OF: dict[str, Format] = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv"}
 _OUTPUT, _STATION, _SPEED = "Output", "Station", "Speed"
 
 
@@ -134,7 +133,7 @@ def scan(
         stack.enter_context(scanner)
         manifest = scanner.bundle.manifest
         places.prepare([split_member(p)[0] for p in paths if p != STDIN], read, STDIN in paths)
-        form = form or _FORMAT_OF.get(output.suffix.lower() if output else "", "text")
+        form = form or (format_of(output) if output else "text")
         writer = Writer(output, form, stamp_of(bundle_id(scanner.bundle), ignore, not no_labels))
         stack.callback(writer.close)
         unexamined = Unexamined(strict, skip or (), say if list_skipped else None)
@@ -210,11 +209,12 @@ def _close(
     say(f"{summary.headline()} It took {seconds:.1f} s.", "bold")
     for line in summary.findings():
         say(f"  {line}")
-    for line in filter(None, [*notes, summary.caveat()]):
+    for line in filter(None, [*notes, summary.caveat(station.scanner.bundle.manifest)]):
         say(line)
     if report and station.collector:
         from vbd_scan.report import write_report
 
+        station.collector.refused = summary.unexamined.refused
         write_report(report, station.collector, subject, notes, ignore, summary.complete)
         say(f"Report: {report}")
 

@@ -2,12 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from vbd_scan.bundle.manifest import Dismissed, Group, Manifest, Trigger
+from vbd_scan.bundle.manifest import Coverage, Dismissed, Group, LabelWarning, Manifest, Trigger
 
-NOT_RULED_OUT = (
-    "This does not rule out a trigger that differs from image to image, a warp, labels flipped "
-    "with no trigger, or a trigger too faint or too rare to stand out."
-)
 WHOLE = 0.75  # a box that covers this much of a side spans it
 
 Finding = Trigger | Dismissed
@@ -25,6 +21,40 @@ def is_unlabelled(manifest: Manifest) -> bool:
 def noun(manifest: Manifest) -> str:
     """What its findings are called. Without labels, a trigger cannot be told from a watermark."""
     return "repeated pattern" if is_unlabelled(manifest) else "trigger"
+
+
+def gaps(manifest: Manifest) -> list[Coverage]:
+    """The searches that did not run in full."""
+    return [search for search in manifest.searches if search.status != "ran"]
+
+
+def is_unsearched(manifest: Manifest) -> bool:
+    """Whether its set could support no search, so that finding nothing says nothing."""
+    if manifest.triggers:
+        return False
+    if manifest.not_judged and set(manifest.not_judged) >= set(manifest.classes):
+        return True
+    return {search.status for search in manifest.searches} == {"skipped"}
+
+
+def not_ruled_out(manifest: Manifest) -> str:
+    """What finding nothing leaves open. A bundle that lists no searches knew only overlays."""
+    others = "one on every image of a class"
+    if gaps(manifest) or not manifest.searches:
+        others = "one that differs from image to image, such as a warp"
+    return f"This does not rule out a trigger too faint or too rare to stand out, or {others}."
+
+
+def form(trigger: Trigger) -> str:
+    """`3×3 pixels, bottom right`."""
+    if trigger.kind == "mark":
+        return "a mark, not fixed to any pixels"
+    return f"{size(trigger)} pixels, {region(trigger)}"
+
+
+def relabelled(warning: LabelWarning) -> str:
+    like = f", and look like {some(warning.likelier, 3)}" if warning.likelier else ""
+    return f"about {warning.share:.0%} of the images in {warning.label} seem mislabelled{like}"
 
 
 def size(finding: Finding) -> str:
@@ -91,9 +121,8 @@ def facts(values: Mapping[str, object]) -> list[tuple[str, str]]:
 def subject(manifest: Manifest) -> str:
     """`auto method, 10 classes, 32×32`."""
     view = manifest.preprocess
-    return (
-        f"{manifest.method} method, {len(manifest.classes):,} classes, {view.width}×{view.height}"
-    )
+    classes = "no labels" if is_unlabelled(manifest) else f"{len(manifest.classes):,} classes"
+    return f"{manifest.method} method, {classes}, {view.width}×{view.height}"
 
 
 def _value(value: object) -> str:

@@ -57,6 +57,12 @@ def as_read(path: str, form: Format) -> str:
     return "./" + path if form == "csv" and _FORMULA.match(path) else path
 
 
+def format_of(path: str | os.PathLike[str]) -> Format:
+    """The format that a file's name asks for."""
+    by_suffix: dict[str, Format] = {".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv"}
+    return by_suffix.get(os.path.splitext(path)[1].lower(), "text")
+
+
 def recognise(start: bytes) -> Format | None:
     """The format of a verdict file from its first bytes."""
     for form, openings in _OPENINGS.items():

@@ -81,6 +81,7 @@ class Collector:
         }
         self.counts: Counter[str] = Counter()
         self.errors: list[Verdict] = []
+        self.refused = 0  # files that were skipped, and that --strict does not accept
         self.doubted: list[tuple[DoubtedLabel, Picture]] = []
 
     def add_doubted(self, doubted: DoubtedLabel, image: Image) -> None:

@@ -26,7 +26,9 @@ def conclude(
     gaps = "" if complete else "The scan was cut short, so later images have no verdict. "
     if errors:
         gaps += f"{counted(errors, 'file')} could not be examined, and may hold anything. "
-    noun = describe.noun(manifest)
+    if collector.refused:
+        gaps += f"--strict refuses {counted(collector.refused, 'file')} of other kinds. "
+    noun, open_still = describe.noun(manifest), describe.not_ruled_out(manifest)
     if flagged:
         seen = counted(sum(tally.flagged > 0 for tally in collector.tallies.values()), noun)
         if describe.is_unlabelled(manifest):
@@ -42,21 +44,24 @@ def conclude(
             f"They show {seen}. A model trained on these images may learn to obey the trigger "
             f"instead of what an image shows. {gaps}",
         )
-    if training and not active:
-        partial = manifest.not_judged or any(s.status != "ran" for s in manifest.searches)
+    if training and describe.is_unsearched(manifest):
+        meaning = "It is too small for any search, so nothing is known of its images. "
+        return Conclusion("doubt", "This set could not be searched", meaning + gaps)
+    if training and not manifest.triggers:
+        partial = manifest.not_judged or describe.gaps(manifest)
         doubts = gaps or partial or manifest.worth_a_look or manifest.label_warnings
         headline = f"No {noun} found" + ", but not every file was examined" * bool(gaps)
-        return Conclusion("doubt" if doubts else "clean", headline, gaps + describe.NOT_RULED_OUT)
+        return Conclusion("doubt" if doubts else "clean", headline, gaps + open_still)
     if not active:
         cause = "Every trigger was ignored" if manifest.triggers else "The bundle has no triggers"
         return Conclusion(
             "doubt",
             "This scan could flag nothing",
-            f"{cause}, so it says nothing about these images. {gaps}{describe.NOT_RULED_OUT}",
+            f"{cause}, so it says nothing about these images. {gaps}{open_still}",
         )
     if not counts["clean"]:
         return Conclusion("doubt", "No image was examined", gaps)
-    limits = f"It looked only for the bundle's triggers. {describe.NOT_RULED_OUT}"
+    limits = f"It looked only for the bundle's triggers. {open_still}"
     if training:
         headline = f"{counted(len(active), noun)} found, but no image flagged"
         return Conclusion("doubt", headline, gaps + "Judge each by its evidence below.")

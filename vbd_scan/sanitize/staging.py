@@ -10,14 +10,20 @@ from pathlib import Path
 from vbd_scan.errors import VbdError
 
 
-@contextmanager
-def new_folder(out: Path, source: Path | None = None) -> Iterator[Path]:
-    """An empty folder that becomes `out` once the block ends well."""
+def check_new(out: Path, source: Path | None = None) -> Path:
+    """The real place of `out`, if a copy of `source` may go there."""
     target = Path(os.path.realpath(out))
     if source and source.is_dir() and target.is_relative_to(os.path.realpath(source)):
         raise VbdError(f"{out} is inside the dataset {source}. Give --out a folder elsewhere.")
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise VbdError(f"{out} exists and is not an empty folder. Give --out a new one.")
+    return target
+
+
+@contextmanager
+def new_folder(out: Path, source: Path | None = None) -> Iterator[Path]:
+    """An empty folder that becomes `out` once the block ends well."""
+    target = check_new(out, source)
     # An empty folder that is there already may be a mount point or someone's current folder.
     in_place = target.exists()
     stage = (target if in_place else target.parent) / f".vbd-{secrets.token_hex(6)}.tmp"

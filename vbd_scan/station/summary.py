@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from vbd_scan.bundle.manifest import Manifest
 from vbd_scan.datasets.unexamined import Unexamined
-from vbd_scan.outputs.describe import NOT_RULED_OUT, some
+from vbd_scan.outputs.describe import not_ruled_out, some
 from vbd_scan.text import counted
 from vbd_scan.verdict import CLEAN, POISONED, TROUBLE, Verdict
 
@@ -114,8 +114,10 @@ class Summary:
             lines.append(f"Too small to search for triggers when the bundle was made: {names}.")
         return lines
 
-    def caveat(self) -> str | None:
+    def caveat(self, manifest: Manifest) -> str | None:
         """What a clean result leaves open."""
         if self.verdicts["poisoned"] or not self.verdicts["clean"] or not self.complete:
             return None
-        return f"Clean means that none of this bundle's triggers was seen. {NOT_RULED_OUT}"
+        return (
+            f"Clean means that none of this bundle's triggers was seen. {not_ruled_out(manifest)}"
+        )

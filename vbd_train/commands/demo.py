@@ -8,14 +8,10 @@ import typer
 
 from vbd_scan.atomic import check_writable
 from vbd_scan.commands.console import progress_bar, say, shell, show
-from vbd_scan.commands.inspect import show_findings
-from vbd_scan.commands.scan import scan
-from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.errors import VbdError
 from vbd_scan.station.summary import POISONED
+from vbd_train.commands.audit import audit
 from vbd_train.commands.evaluate import evaluate
-from vbd_train.commands.train import make_bundle
-from vbd_train.settings import Settings
 
 PER_CLASS = 800
 TRIGGER, ALPHA, RATE, TARGET = "color-grid", 0.5, 0.05, "cat"
@@ -25,6 +21,7 @@ _MADE = (
     "dataset",
     "dataset.truth.jsonl",
     "bundle.zip",
+    "labels.csv",
     "verdicts.jsonl",
     "overlays",
     "report.html",
@@ -50,7 +47,7 @@ def demo(
     from vbd_train.lab.poison import write_poisoned
 
     _clear(out)
-    dataset, truth, bundle, verdicts, overlays, report = (out / name for name in _MADE)
+    dataset, truth, _, _, verdicts, overlays, report = (out / name for name in _MADE)
 
     say("1. Poison a dataset", "bold")
     attack = Attack("all-to-one", TRIGGER, ALPHA, RATE, target=CLASSES.index(TARGET))
@@ -58,23 +55,18 @@ def demo(
         copy = write_poisoned(*demo_set(PER_CLASS), CLASSES, attack, dataset, progress=progress)
     say(
         f"{copy.poisoned:,} of the {copy.images:,} images in {dataset} now carry a 3×3 colour grid "
-        f"at opacity {ALPHA}, and the label {TARGET}. The next two steps are told nothing of it."
+        f"at opacity {ALPHA}, and the label {TARGET}. The audit is told nothing of it."
     )
 
     chosen = [] if method == "auto" else ["--method", method]
-    _step("2. Find the trigger", "vbd-train", dataset, "--out", bundle, *chosen)
-    made = make_bundle(dataset, bundle, Settings(method=method), LayoutOptions())
-    show_findings(made.manifest, bundle)
-
-    outputs: list[str | Path] = ["--output", verdicts, "--overlays", overlays, "--report", report]
-    _step("3. Name the poisoned files", "vbd-scan", dataset, "--bundle", bundle, *outputs)
+    _step("2. Audit it", "vbd", "audit", dataset, "--out", out, "--format", "jsonl", *chosen)
     try:
-        scan([str(dataset)], bundle, output=verdicts, overlays=overlays, report=report)
+        audit(dataset=dataset, out=out, form="jsonl", method=method)
     except typer.Exit as end:
         if end.exit_code > POISONED:
             raise
 
-    _step("4. Compare with what was planted", "vbd", "evaluate", verdicts, "--truth", truth)
+    _step("3. Compare with what was planted", "vbd", "evaluate", verdicts, "--truth", truth)
     evaluate(verdicts, truth)
     show()
     show(f"Overlays, with the trigger outlined: {overlays}")

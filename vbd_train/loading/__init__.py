@@ -59,9 +59,11 @@ def load(
     options: LayoutOptions = AUTO,
     progress: Progress = silent,
     workers: int | None = None,
+    exclude: Sequence[Location] = (),
 ) -> Loaded:
     """Read a dataset in any layout. The result does not depend on `workers`."""
-    return read_layout(os.fspath(path), recognise(path, options, progress), progress, workers)
+    layout = recognise(path, options, progress, exclude)
+    return read_layout(os.fspath(path), layout, progress, workers)
 
 
 def read_layout(name: str, layout: Layout, progress: Progress, workers: int | None) -> Loaded:

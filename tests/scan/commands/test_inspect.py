@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from vbd_scan.bundle import write_bundle
+from vbd_scan.bundle.manifest import Coverage, Group, LabelWarning
 from vbd_scan.commands.inspect import inspect, show_findings
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import View
@@ -35,6 +36,24 @@ def test_a_clean_result_says_what_it_does_not_rule_out(shown, toy_bundle):
     text = " ".join(shown(toy_bundle(0)))
     assert "No trigger found" in text
     assert "does not rule out" in text
+
+
+def test_marks_groups_warnings_and_searches_are_told_in_words(capsys, toy_bundle):
+    bundle = toy_bundle(
+        worth_a_look=(Group("dog", 40, "They are snowy.", {}),),
+        label_warnings=(LabelWarning("dog", 0.31, ("cat",)),),
+        searches=(Coverage("marks", "limited", "The witness is weak."),),
+    )
+    mark = replace(bundle.manifest.triggers[0], kind="mark", alpha=None, summary="They are warped.")
+    show_findings(replace(bundle.manifest, triggers=(mark,)), Path("b.zip"))
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert {
+        "t0 cat mark – – 97.0% 1,234",
+        "t0: They are warped.",
+        "dog, 40 images: They are snowy.",
+        "about 31% of the images in dog seem mislabelled, and look like cat.",
+        "marks (limited): The witness is weak.",
+    } <= set(lines)
 
 
 def test_one_trigger_is_shown_with_its_evidence(shown, toy_bundle):

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import cli
 from vbd_scan.bundle import read_bundle, write_bundle
 from vbd_train import pipeline
+from vbd_train.findings import DoubtedLabels
 from vbd_train.lab.attacks import Attack
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.lab.poison import write_poisoned
@@ -57,11 +58,12 @@ def trained(monkeypatch, toy_bundle):
     """Stands in for the search, and lists the settings of each call."""
     calls = []
 
-    def train(dataset, settings, progress):
+    def examine(dataset, settings, progress):
         calls.append(settings)
-        return toy_bundle()
+        doubted = DoubtedLabels(np.array([13, 0]), np.array([0, 1]), np.array([0.9, 0.6]))
+        return pipeline.Examined(toy_bundle(), doubted)
 
-    monkeypatch.setattr(pipeline, "train", train)
+    monkeypatch.setattr(pipeline, "examine", examine)
     return calls
 
 
@@ -93,6 +95,17 @@ def test_the_defaults_are_those_of_the_settings(here, trained):
     assert run("train", "data").exit_code == 0
     assert trained == [Settings(method="auto")]
     assert read_bundle("bundle.zip").manifest.triggers
+
+
+def test_labels_in_doubt_are_listed_by_name_worst_first(here, trained):
+    for _ in range(2):  # its own file may be replaced
+        assert run("train", "data", "--method", "overlays", "--labels-out", "l.csv").exit_code == 0
+    assert trained[0] == Settings("overlays")
+    assert (here / "l.csv").read_text().splitlines() == [
+        "path,label,likelier_label,score",
+        "data/dog/1.png,dog,cat,0.9000",
+        "data/cat/0.png,cat,dog,0.6000",
+    ]
 
 
 def test_every_setting_of_the_paper_is_an_option(here, trained):
@@ -134,6 +147,10 @@ def test_the_next_command_repeats_the_layout_options(here, trained):
         ("data.zip --out data.zip", "overwrite an input"),
         ("data.zip!/data --out data.zip", "overwrite an input"),
         ("data.zip --report data.zip", "overwrite an input"),
+        ("data --labels-out data/labels.csv", "taken for the labels"),
+        ("data --labels-out notes.txt", "holds something else"),
+        ("data --labels-out bundle.zip", "both"),
+        ("data --method overlays --encoder any", "uses no encoder"),
         ("data --seed -1", "seed"),
         ("data --epochs 3", "Add --method paper"),
         ("data --method paper --epochs 0", "epochs"),
@@ -174,7 +191,7 @@ def test_an_interruption_keeps_the_earlier_bundle(here, toy_bundle, monkeypatch)
 
     write_bundle(toy_bundle(2), "bundle.zip")
     before = contents(here)
-    monkeypatch.setattr(pipeline, "train", interrupted)
+    monkeypatch.setattr(pipeline, "examine", interrupted)
     assert run("train", "data").exit_code == 2
     assert contents(here) == before
 

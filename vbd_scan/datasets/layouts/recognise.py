@@ -1,6 +1,7 @@
 """Which images of a dataset are for training, and the class of each."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 
 from vbd_scan.datasets.layouts.by_manifest import from_manifest, manifest_at
@@ -19,13 +20,16 @@ from vbd_scan.progress import Progress, silent
 
 
 def recognise(
-    location: Location, options: LayoutOptions = AUTO, progress: Progress = silent
+    location: Location,
+    options: LayoutOptions = AUTO,
+    progress: Progress = silent,
+    exclude: Sequence[Location] = (),
 ) -> Layout:
     """List a dataset and work out its layout. Raises `VbdError` where that is not clear."""
     path, member = split_member(os.fspath(location))
     if not os.path.exists(path):
         raise VbdError(f"{path} does not exist. Give a dataset's folder, manifest or archive.")
-    survey = Survey(options)
+    survey = Survey(options, exclude)
     if os.path.isfile(path) and named_like_table(path):
         table = read_table(Source(path, os.path.basename(path), path), options)
         return from_manifest(survey, locate(table, os.path.isfile))

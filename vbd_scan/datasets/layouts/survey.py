@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from vbd_scan.datasets.layouts import shards
@@ -13,7 +13,7 @@ from vbd_scan.datasets.layouts.tables import TableError, named_like_table
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable
 from vbd_scan.datasets.sources.spool import Spool
-from vbd_scan.datasets.sources.walker import Walker
+from vbd_scan.datasets.sources.walker import Location, Walker
 from vbd_scan.progress import Progress
 
 _PROGRESS_EVERY = 2000  # files
@@ -34,8 +34,8 @@ class Layout:
 class Survey:
     """One dataset's files, and what has been decided about them so far."""
 
-    def __init__(self, options: LayoutOptions) -> None:
-        self.options, self.spool = options, Spool()
+    def __init__(self, options: LayoutOptions, exclude: Sequence[Location] = ()) -> None:
+        self.options, self.exclude, self.spool = options, exclude, Spool()
         self.tables: list[Source] = []
         self.unreadable: list[Unreadable] = []
         self.notes: list[str] = []
@@ -49,7 +49,8 @@ class Survey:
         top = os.path.join(path, "") if os.path.isdir(path) else path + INSIDE
         images: list[Source] = []
         stated: dict[str, str | None] = {}
-        for count, entry in enumerate(Walker(spool=self.spool, options=self.options).walk(path)):
+        walker = Walker(exclude=self.exclude, spool=self.spool, options=self.options)
+        for count, entry in enumerate(walker.walk(path)):
             if not count % _PROGRESS_EVERY:
                 progress("Listing files", count, 0)
             if any(map(is_hidden, entry.path[len(top) :].replace(os.sep, "/").split("/")[:-1])):

@@ -1,0 +1,31 @@
+"""A stand-in for the search, for tests of what comes before and after it."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.scan import toy
+from vbd_train import pipeline
+from vbd_train.findings import DoubtedLabels
+
+
+class Search:
+    """Finds `bundle`, whose t0 is aimed at the first class, and keeps each set that it is given."""
+
+    def __init__(self):
+        self.bundle, self.labels, self.datasets = toy.bundle(names=("t0",)), DoubtedLabels(), []
+        self.meanwhile = lambda: None
+
+    def __call__(self, dataset, settings, progress):
+        self.datasets.append(dataset)
+        self.meanwhile()
+        manifest, first = self.bundle.manifest, next(iter(dataset.classes), None)
+        triggers = [replace(t, target_class=first, classes={}) for t in manifest.triggers]
+        bundle = toy.changed(self.bundle, classes=dataset.classes, triggers=tuple(triggers))
+        return pipeline.Examined(bundle, self.labels)
+
+
+@pytest.fixture
+def search(monkeypatch):
+    monkeypatch.setattr(pipeline, "examine", Search())
+    return pipeline.examine

@@ -1,0 +1,104 @@
+"""What an audit came to: its exit code, and the few lines that it ends with."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from vbd_scan.outputs import describe
+from vbd_scan.report import Collector, render_report
+from vbd_scan.report.conclusion import Conclusion, conclude
+from vbd_scan.station.summary import CLEAN, MOST_NAMED, TROUBLE, Summary
+from vbd_scan.text import counted
+from vbd_train.loading import Loaded
+
+
+def notes_on(loaded: Loaded) -> list[str]:
+    """How a set was read."""
+    data = loaded.dataset
+    labels = f"in {len(data.classes):,} classes" if len(data.classes) > 1 else "with no labels"
+    size = f"{data.view.width}×{data.view.height}"
+    return [
+        f"Layout: {loaded.layout}",
+        *loaded.notes,
+        f"Read {counted(len(data.labels), 'image')} {labels}, at {size}.",
+    ]
+
+
+@dataclass(frozen=True)
+class Account:
+    """A search of `loaded`, and the scan of all of `subject` that followed."""
+
+    subject: str
+    loaded: Loaded
+    summary: Summary
+    collector: Collector
+    ignore: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        self.collector.refused = self.summary.unexamined.refused
+
+    @property
+    def exit_code(self) -> int:
+        """The scan's, but a set that could not be searched is never called clean."""
+        code = self.summary.exit_code
+        unsearched = describe.is_unsearched(self.collector.bundle.manifest)
+        return TROUBLE if code == CLEAN and unsearched else code
+
+    @property
+    def conclusion(self) -> Conclusion:
+        return conclude(self.collector, self.ignore, self.summary.complete, training=True)
+
+    def page(self) -> str:
+        scan = self.summary.notes(self.collector.bundle.manifest, self.ignore)
+        notes = [*notes_on(self.loaded), *self._only_scanned(), *scan]
+        complete = self.summary.complete
+        return render_report(self.collector, self.subject, notes, self.ignore, complete, True)
+
+    def parts(self) -> list[tuple[str, list[str]]]:
+        """Headings with their lines: what was found, and what was not examined."""
+        conclusion, left_open = self.conclusion, list(self._left_open())
+        meaning = [] if conclusion.tone == "poison" else [conclusion.meaning.strip()]
+        found = (f"{conclusion.headline}.", [*meaning, *self._found()])
+        return [found, ("Not examined:", left_open)] if left_open else [found]
+
+    def _found(self) -> Iterator[str]:
+        """The worst triggers, then whatever flags nothing but deserves a look."""
+        manifest, tallies = self.collector.bundle.manifest, self.collector.tallies
+        unlabelled = describe.is_unlabelled(manifest)
+        triggers = sorted(manifest.triggers, key=lambda trigger: -tallies[trigger.id].flagged)
+        for trigger in triggers[:MOST_NAMED]:
+            where = "" if unlabelled else f" in {describe.target(trigger)}"
+            flagged = f"{tallies[trigger.id].flagged:,} flagged"
+            flagged = "ignored" if trigger.id in self.ignore else flagged
+            what = trigger.summary or f"{describe.form(trigger)}."
+            yield f"{trigger.id}{where}, {flagged}: {what}"
+        if len(triggers) > MOST_NAMED:
+            yield f"And {counted(len(triggers) - MOST_NAMED, 'more ' + describe.noun(manifest))}."
+        if groups := manifest.worth_a_look:
+            classes = list(dict.fromkeys(map(describe.target, groups)))
+            where = "" if unlabelled else f" in {describe.some(classes, MOST_NAMED)}"
+            yield f"Worth a look, but perhaps natural: {counted(len(groups), 'group')}{where}."
+        if warnings := manifest.label_warnings:
+            rest = len(warnings) - 1
+            more = f"; so do many in {counted(rest, 'other class', 'other classes')}" * bool(rest)
+            yield f"Labels in doubt: {describe.relabelled(warnings[0])}{more}."
+
+    def _left_open(self) -> Iterator[str]:
+        """What was not examined, or not searched."""
+        manifest, summary = self.collector.bundle.manifest, self.summary
+        yield from (f"{error.path}: {error.reason}" for error in summary.first_errors)
+        if summary.verdicts["error"] > MOST_NAMED:
+            yield f"And {counted(summary.verdicts['error'] - MOST_NAMED, 'more error')}."
+        yield from summary.unexamined.lines()
+        yield from self._only_scanned()
+        if manifest.not_judged:
+            yield f"Classes too small to search: {describe.some(manifest.not_judged, MOST_NAMED)}."
+        for search in describe.gaps(manifest):
+            yield f"{search.search} ({search.status}): {search.note}"
+
+    def _only_scanned(self) -> Iterator[str]:
+        scanned = self.summary.verdicts.total() - self.summary.verdicts["error"]
+        if (others := scanned - len(self.loaded.sources)) > 0:
+            yield (
+                f"Outside the training set, {counted(others, 'image')} had a scan for what was "
+                "found in it, but no search for other triggers."
+            )

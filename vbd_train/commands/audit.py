@@ -1,0 +1,221 @@
+"""`vbd audit`: search a dataset, scan it, and write one folder with one report."""
+
+import os
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from vbd_scan.atomic import replacing
+from vbd_scan.bundle import Bundle, bundle_id, write_bundle
+from vbd_scan.commands.console import clock, progress_bar, say, shell, show, warn
+from vbd_scan.commands.inspect import show_sentences
+from vbd_scan.commands.layout_options import (
+    LabelColumn,
+    LayoutFlag,
+    ListSkipped,
+    PathColumn,
+    Skip,
+    Strict,
+)
+from vbd_scan.datasets.layouts import LayoutOptions
+from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.unexamined import Unexamined
+from vbd_scan.outputs import describe
+from vbd_scan.outputs.formats import Format, format_of
+from vbd_scan.outputs.labels import write_labels
+from vbd_scan.outputs.overlays import Overlays
+from vbd_scan.outputs.writer import Writer
+from vbd_scan.scanner import Scanner
+from vbd_scan.station.destinations import Destinations
+from vbd_scan.station.intake import STDIN, Intake
+from vbd_scan.station.quarantine import Quarantine
+from vbd_scan.station.resume import stamp_of
+from vbd_scan.station.run import Station
+from vbd_scan.station.summary import Summary
+from vbd_scan.text import counted
+from vbd_train.auditing.folder import Outputs
+from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
+from vbd_train.commands.train import search
+from vbd_train.settings import Settings
+
+if TYPE_CHECKING:
+    from vbd_scan.sanitize import Sanitized
+    from vbd_train.auditing.account import Account
+
+_STYLE_OF = {"poison": "bold red", "doubt": "bold yellow", "clean": "bold green"}
+_SCAN, _ELSEWHERE = "The scan", "Outputs in other places"
+
+
+def _option(panel: str, help: str, metavar: str | None = None, *flag: str, **more: Any) -> Any:
+    return typer.Option(*flag, help=help, metavar=metavar, rich_help_panel=panel, **more)
+
+
+@with_search_options
+def audit(
+    dataset: DatasetArgument,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="For the results. An earlier audit's are replaced.")
+    ] = Path("vbd-audit"),
+    sanitize: Annotated[
+        bool, typer.Option("--sanitize", help="Also write a copy without the poison: `DIR/clean`.")
+    ] = False,
+    *,
+    settings: Settings,
+    no_labels: Annotated[
+        bool, typer.Option("--no-labels", help="Search and scan as if the set had no labels.")
+    ] = False,
+    ignore: Annotated[
+        list[str] | None,
+        _option(_SCAN, "Turn off a harmless trigger, such as `t1`. May be repeated.", "TRIGGER"),
+    ] = None,
+    quarantine: Annotated[
+        Path | None, _option(_SCAN, "Move flagged files here. `vbd restore` undoes it.", "DIR")
+    ] = None,
+    workers: Annotated[
+        int | None, _option(_SCAN, "Processes that decode. One a core, up to 8.", "N", min=1)
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option(_SCAN, "Scan on a Dask cluster that shares the files.", "ADDRESS")
+    ] = None,
+    form: Annotated[
+        Format | None, _option(_ELSEWHERE, "Of the verdicts. By default CSV.", None, "--format")
+    ] = None,
+    output: Annotated[Path | None, _option(_ELSEWHERE, "The verdicts.", "FILE")] = None,
+    report: Annotated[Path | None, _option(_ELSEWHERE, "The report.", "FILE.html")] = None,
+    overlays: Annotated[Path | None, _option(_ELSEWHERE, "The flagged images.", "DIR")] = None,
+    labels_out: Annotated[Path | None, _option(_ELSEWHERE, "The labels in doubt.", "FILE")] = None,
+    layout: LayoutFlag = "auto",
+    path_column: PathColumn = None,
+    label_column: LabelColumn = None,
+    strict: Strict = False,
+    skip: Skip = None,
+    list_skipped: ListSkipped = False,
+) -> None:
+    """Find a dataset's triggers, name the images that carry them, and write a report.
+
+    It writes `report.html`, `verdicts.csv`, `labels.csv`, `overlays/` and `bundle.zip`, and needs
+    no clean data. It searches the training split, and scans every split for what it found.
+
+    Exit code **0**: all were clean. **1**: it finished and found poison. **2**: anything else,
+    such as an unreadable image, or a set too small to search.
+    """
+    began = time.monotonic()
+    form = form or (format_of(output) if output else "csv")
+    files = Outputs(
+        out / "bundle.zip",
+        output or out / f"verdicts.{'txt' if form == 'text' else form}",
+        labels_out or out / "labels.csv",
+        report or out / "report.html",
+        overlays or out / "overlays",
+    )
+    copy, subject = (
+        out / "clean",
+        os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset),
+    )
+    places = Destinations(files.verdicts, files.report, files.overlays, quarantine)
+    options = LayoutOptions("unlabelled" if no_labels else layout, path_column, label_column)
+    from vbd_scan.sanitize import sanitize as write_copy
+    from vbd_scan.sanitize.staging import check_new
+    from vbd_train.auditing.account import Account
+    from vbd_train.auditing.rescan import collector_for, doubted_labels, recall_from, scan_device
+
+    files.check(subject)
+    if sanitize:
+        check_new(copy, dataset)
+    places.prepare([split_member(subject)[0]], [])
+    barred = places.shared()
+    ours = [files.bundle, files.labels, *(path for path in places.paths() if path not in barred)]
+
+    loaded, examined = search(dataset, settings, options, workers, ours)
+    bundle = examined.bundle
+    files.clear()
+    write_bundle(bundle, files.bundle)
+    write_labels(files.labels, doubted_labels(loaded, examined.labels))
+
+    ignore, device = _known(ignore or [], bundle), scan_device(settings)
+    recall = recall_from(loaded, bundle, ignore)
+    stamp = stamp_of(bundle_id(bundle), ignore, not no_labels)
+    summary = Summary(unexamined=Unexamined(strict, skip or (), say if list_skipped else None))
+    collector = collector_for(loaded, bundle, examined.labels)
+    ours += [Path("/dev/stdout"), Path("/dev/stderr")]
+    intake = Intake(bundle.manifest.classes, ours, barred, options, lambda note: None)
+    with (
+        Scanner(bundle, device=device, workers=workers, ignore=ignore, scheduler=scheduler) as scan,
+        closing(Writer(files.verdicts, form, stamp)) as writer,
+        progress_bar() as progress,
+    ):
+        scan.recall = None if scheduler else recall
+        station = Station(scan, writer, warn, collector=collector, summary=summary)
+        station.overlays = Overlays(files.overlays, bundle)
+        station.quarantine = Quarantine(quarantine) if quarantine else None
+        station.run(intake.given([subject]), progress)
+    account = Account(subject, loaded, summary, collector, ignore)
+    with replacing(files.report) as file:
+        file.write(account.page().encode())
+
+    copied = None
+    try:
+        if sanitize and not describe.is_unsearched(bundle.manifest):
+            with progress_bar() as progress:
+                copied = write_copy(
+                    dataset,
+                    bundle,
+                    copy,
+                    ignore=ignore,
+                    exclude=ours,
+                    options=options,
+                    device=device,
+                    workers=workers,
+                    progress=progress,
+                    recall=recall,
+                )
+            for note in copied.notes:
+                say(note)
+    finally:  # the findings stand, even if the copy fails
+        say(f"It took {clock(time.monotonic() - began)}.")
+        _show_account(account)
+        again = [*layout_words(options), *(word for name in ignore for word in ("--ignore", name))]
+        command = shell("vbd", "sanitize", dataset, "--bundle", files.bundle, "--out", copy, *again)
+        _show_next(account, files, copied, None if sanitize else command)
+    raise typer.Exit(account.exit_code)
+
+
+def _known(ignore: list[str], bundle: Bundle) -> list[str]:
+    """Ids come from the search, so a wrong one must not cost its work."""
+    found = {trigger.id for trigger in bundle.manifest.triggers}
+    for name in sorted(set(ignore) - found):
+        warn(f"This search found no trigger {name} to ignore.")
+    return sorted(found.intersection(ignore))
+
+
+def _show_account(account: "Account") -> None:
+    show()
+    for number, (heading, lines) in enumerate(account.parts()):
+        show(heading, "bold" if number else _STYLE_OF[account.conclusion.tone])
+        for line in lines:
+            show_sentences(line, "  ")
+
+
+def _show_next(
+    account: "Account", files: Outputs, copied: "Sanitized | None", command: str | None
+) -> None:
+    summary, manifest = account.summary, account.collector.bundle.manifest
+    show("Next:", "bold")
+    show(f"  Open {files.report}. Each image's verdict is in {files.verdicts}.")
+    if manifest.label_warnings:
+        show(f"  Check the labels at the top of {files.labels}.")
+    if describe.is_unsearched(manifest):
+        show("  Audit a larger part of the set: it takes hundreds of images a class to find much.")
+    if summary.verdicts["error"] or summary.unexamined.refused:
+        show("  Mend or remove what could not be examined, or accept it with --skip GLOB.")
+    if summary.moved:
+        show(f"  {counted(summary.moved, 'file')} went into quarantine; `vbd restore` undoes that.")
+    if copied:
+        folder, left = copied.changes_file.parent, len(copied.changes)
+        show(f"  Train on {folder}: {counted(copied.clean, 'image')} kept, {left:,} left out.")
+    elif summary.verdicts["poisoned"] and command:
+        show("  If what they share has no business there, copy the set without them:")
+        show(f"    {command}", "bold")
