@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import torch
 from threadpoolctl import threadpool_limits
 
-from vbd_scan.cores import usable_cores
+from vbd_scan.cores import available_cores
 from vbd_scan.progress import Progress, silent
 
 MOST_THREADS = 8  # unless more are asked for; past this they queue for the interpreter's lock
@@ -37,7 +37,7 @@ _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 def thread_count() -> int:
     """What OMP_NUM_THREADS asks for, within the cores that this process may use."""
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return min(usable_cores(), (asked.isdecimal() and int(asked)) or MOST_THREADS)
+    return min(available_cores(), (asked.isdecimal() and int(asked)) or MOST_THREADS)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from vbd_train.learning.threads import side_by_side, thread_count, together
 @pytest.fixture
 def cores(monkeypatch):
     def have(count, asked=""):
-        monkeypatch.setattr(threads, "usable_cores", lambda: count)
+        monkeypatch.setattr(threads, "available_cores", lambda: count)
         monkeypatch.setenv("OMP_NUM_THREADS", asked)
 
     return have
