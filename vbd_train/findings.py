@@ -85,3 +85,10 @@ class Outcome:
     dismissals: tuple[Dismissal, ...] = ()
     not_judged: tuple[int, ...] = ()  # classes too small to test
     doubts: Doubts | None = None
+
+    @property
+    def carriers(self) -> Rows:
+        """The rows that its triggers explain, in order."""
+        return np.unique(
+            np.concatenate([np.empty(0, np.int64), *(f.carriers for f in self.findings)])
+        )

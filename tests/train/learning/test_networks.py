@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 
+from vbd_train.lab.demo_set import demo_set
 from vbd_train.learning.networks import Architecture, SimpleNet, _dropout, input_gradient, margin
 
 
@@ -15,6 +16,11 @@ def plainly(net, images):
     for convolution, norm in zip(net.convolutions, net.norms, strict=True):
         x = torch.relu(norm(convolution(x)))
     return net.linear(nn.MaxPool2d(2)(x).permute(0, 2, 3, 1).flatten(1))
+
+
+@pytest.fixture(scope="module")
+def photographs():
+    return demo_set(per_class=2, side=16)
 
 
 def network(shape):
