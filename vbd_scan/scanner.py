@@ -5,7 +5,7 @@ import math
 import os
 import weakref
 from collections.abc import Collection, Generator, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -38,10 +38,25 @@ class Batch:
     verdicts: list[Verdict]
     closest: list[str | None]  # the trigger that each score belongs to
     readings: list[int]  # and the reading of the file
-    labelled: int
-    disputed: int  # images with more than one reading
-    resized: int
-    multi_frame: int
+    digests: list[bytes]  # SHA-256 of the bytes that were read, or empty
+    labelled: int = 0
+    disputed: int = 0  # images with more than one reading
+    resized: int = 0
+    multi_frame: int = 0
+
+    def only(self, rows: list[int], counts: bool = True) -> "Batch":
+        columns: dict[str, Any] = {
+            name: [values[row] for row in rows]
+            for name, values in vars(self).items()
+            if isinstance(values, list)
+        }
+        return replace(self, **columns) if counts else Batch(**columns)
+
+    def is_unchanged(self, row: int) -> bool:
+        """Whether it is as when it was found clean. Its verdict then has no true score."""
+        item, digest = self.items[row], self.digests[row]
+        same = bool(digest) and isinstance(item, Source) and digest == item.cleared
+        return same and self.verdicts[row].verdict == "clean"
 
 
 class Scanner:
@@ -139,14 +154,17 @@ class Scanner:
         for batch in self.batches(entry for entry in entries if not isinstance(entry, Skipped)):
             yield from batch.verdicts
 
-    def batches(self, items: Iterable[Item | None]) -> Generator[Batch, None, None]:
+    def batches(
+        self, items: Iterable[Item | None], digests: bool = False
+    ) -> Generator[Batch, None, None]:
         """The verdicts of `items`, in order, as they come back from the workers."""
         classes: dict[str | None, int] = {name: n for n, name in enumerate(self._classes)}
         most = MAX_CHUNK_FILES if self._job.score else GPU_CHUNK_BYTES // self._job.row_bytes()
         if self.recall:  # pixels then travel to the workers
             most = min(most, BATCH_BYTES // self._job.row_bytes())
         try:
-            for done in Stream(self._pool(), classes, max(1, most), self.recall).run(items):
+            stream = Stream(self._pool(), classes, max(1, most), self.recall, digests)
+            for done in stream.run(items):
                 yield self._batch(done)
         except (VbdError, KeyboardInterrupt):
             self.close()  # a worker may be deep in a file that nobody waits for
@@ -175,6 +193,7 @@ class Scanner:
         scores = found.scores
         if found.pixels is not None:
             scores = self._scorer.score(found.pixels, chunk.labels)
+        scores.margin[found.unchanged] = -np.inf
         rows, repeated = rows_of(items)
         count, errors = len(rows) - len(repeated), found.errors
         worse = keep_worst(scores, errors, found.others.items())
@@ -187,16 +206,21 @@ class Scanner:
         names = {column: t.id for column, t in enumerate(self.bundle.manifest.triggers)}
         closest = list(map(names.get, scores.trigger.tolist()))
         readings = [worse.get(row, 0) for row in range(count)] if worse else [0] * count
+        digests = [b""] * count
+        if found.digests:
+            digests = [found.digests.get(row, b"") for row in range(count)]
         if count < len(items):
             for row, item in enumerate(items):
                 if not isinstance(item, Source):
                     verdicts.insert(row, Verdict(item.path, "error", reason=item.reason))
                     closest.insert(row, None)
                     readings.insert(row, 0)
-        labelled = int(np.count_nonzero(np.delete(chunk.labels[:count], list(errors)) >= 0))
+                    digests.insert(row, b"")
+        unscored = [row for row in (*errors, *found.unchanged) if row < count]
+        labelled = int(np.count_nonzero(np.delete(chunk.labels[:count], unscored) >= 0))
         disputed = sum(row < count for row in found.others)
         counts = labelled, disputed, found.resized, found.multi_frame
-        return Batch(items, verdicts, closest, readings, *counts)
+        return Batch(items, verdicts, closest, readings, digests, *counts)
 
     def _verdicts(self, paths: list[str], scores: Scores, errors: dict[int, str]) -> list[Verdict]:
         values = score_of(scores.margin).tolist()

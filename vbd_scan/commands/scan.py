@@ -1,6 +1,7 @@
 """`vbd-scan`: stage 6, for files."""
 
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -149,14 +150,19 @@ def scan(
         barred = places.shared()
         exclude = [path for path in places.paths() if path not in barred]
         exclude += [*read, Path("/dev/stdout"), Path("/dev/stderr")]
+        if station.digests:
+            stack.callback(station.digests.close)
+            exclude += filter(None, [station.digests.path])
         options = LayoutOptions(layout, path_column, label_column)
-        intake = Intake(() if no_labels else manifest.classes, exclude, barred, options, say)
+        note = functools.lru_cache(say)  # a watch walks many times, and says each thing once
+        intake = Intake(() if no_labels else manifest.classes, exclude, barred, options, note)
         if watch:
+            from vbd_scan.station.review import Review
             from vbd_scan.station.watch import Watcher
 
-            station.watcher = Watcher(paths, exclude, warn)
-            stack.enter_context(on_signals(_stopper(station.watcher)))
-        entries = intake.arriving(station.watcher) if station.watcher else intake.given(paths)
+            station.review = Review(Watcher(paths, exclude, warn))
+            stack.enter_context(on_signals(_stopper(station.review.watcher)))
+        entries = station.review.entries(intake.walk) if station.review else intake.given(paths)
         try:
             # Verdicts on a terminal show the progress themselves, and a watch has no end.
             quiet = watch or (output is None and os.isatty(1))

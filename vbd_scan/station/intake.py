@@ -4,17 +4,13 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from vbd_scan.datasets.layouts import LayoutOptions, labelled
 from vbd_scan.datasets.sources import Entry, Location, Source, listed_paths
 from vbd_scan.datasets.sources.entries import safe_relative
 from vbd_scan.workers.stream import PAUSE
-
-if TYPE_CHECKING:
-    from vbd_scan.station.watch import Watcher
 
 STDIN = "-"
 PATIENCE_SECONDS = 0.05  # for the next listed path, before the verdicts so far are flushed
@@ -24,7 +20,7 @@ READ_AHEAD = 64  # entries; those from a compressed archive carry their bytes
 
 @dataclass(frozen=True)
 class Intake:
-    """How to walk. Each method yields entries, and PAUSE before it would wait."""
+    """How to walk. `given` yields entries, and PAUSE before it would wait."""
 
     classes: Sequence[str]
     exclude: Sequence[Location]
@@ -35,16 +31,10 @@ class Intake:
     def given(self, paths: Sequence[str]) -> Iterator[Entry | None]:
         """All at or below `paths`, where `-` stands for the paths on standard input."""
         if STDIN not in paths:
-            return self._walk(iter(paths))
-        return _without_blocking(map(_named_as_listed, self._walk(_with_listed(paths))))
+            return self.walk(iter(paths))
+        return _without_blocking(map(_named_as_listed, self.walk(_with_listed(paths))))
 
-    def arriving(self, watcher: "Watcher") -> Iterator[Entry | None]:
-        for whole in watcher.rounds():
-            for root, paths in whole.items():
-                yield from self._walk(iter(paths), root)
-            yield PAUSE
-
-    def _walk(self, paths: Iterator[str], under: str | None = None) -> Iterator[Entry]:
+    def walk(self, paths: Iterable[str], under: str | None = None) -> Iterator[Entry]:
         return labelled(
             paths,
             self.classes,

@@ -1,8 +1,8 @@
 """What an interrupted scan had already judged."""
 
 import hashlib
-from collections.abc import Callable, Collection, Iterator
-from typing import IO, Literal
+from collections.abc import Callable, Collection
+from typing import IO, Literal, get_args
 
 import numpy as np
 
@@ -22,8 +22,8 @@ Outcome = Literal["clean", "poisoned", "error"]
 
 _KEY_BYTES = 16  # too many for anyone to craft a name that passes for one already judged
 _NUMBER_BYTES = 5
-_ENTRY = f"S{_KEY_BYTES + _NUMBER_BYTES + 1}"  # a path's key, its record's number, and c, p or e
-_OUTCOMES: dict[bytes, Outcome] = {b"c": "clean", b"p": "poisoned", b"e": "error"}
+_ENTRY_BYTES = _KEY_BYTES + _NUMBER_BYTES + 1  # a path's key, its record's number, and c, p or e
+_OUTCOMES: dict[int, Outcome] = {ord(outcome[0]): outcome for outcome in get_args(Outcome)}
 _WAY_OUT = "Choose another --output, or leave out --resume to replace it."
 
 
@@ -39,11 +39,15 @@ def stamp_of(bundle_id: str, ignore: Collection[str], use_labels: bool) -> str:
 class Earlier:
     """The paths in a verdict file, at 23 bytes each. `end` is where its last whole record ends."""
 
-    def __init__(
+    def __init__(self) -> None:
+        self._form: Format = "text"
+        self.end = 0
+        self._index(bytearray())
+
+    def read(
         self, file: IO[bytes], name: str, form: Format, stamp: str, each: Callable[[Verdict], None]
     ) -> None:
         self._form = form
-        self.end = 0
         entries = bytearray()
         if _has_begun(file, name, form):
             self.end = len(CSV_HEADER) if form == "csv" else 0
@@ -56,30 +60,43 @@ class Earlier:
                     each(verdict)
             except DamagedRecordError as error:
                 raise VbdError(f"{name} cannot be resumed: {error}. {_WAY_OUT}") from error
-        self._entries = np.frombuffer(entries, _ENTRY)
+        self._index(entries)
+
+    def __len__(self) -> int:
+        return len(self._claimed)
+
+    def outcomes(self, path: str) -> list[Outcome]:
+        """What the file's lines say of `path`, oldest first."""
+        return [self._outcome(index) for index in self._lines(path)]
+
+    def claim(self, path: str, outcome: Outcome) -> bool:
+        """Whether the last line of `path` says `outcome`, and will stay its last.
+
+        It is true at most once for each line, since archives repeat names.
+        """
+        lines = self._lines(path)
+        free = self._claimed.find(0, lines.start, lines.stop)
+        stands = free >= 0 and self._outcome(lines[-1]) == outcome
+        for index in [free] if stands else lines:
+            self._claimed[index] = True
+        return stands
+
+    def _index(self, entries: bytearray) -> None:
+        self._bytes, self._entries = entries, np.frombuffer(entries, f"S{_ENTRY_BYTES}")
         self._entries.sort()
         self._claimed = bytearray(len(self._entries))
 
-    def claim(self, path: str) -> Outcome | None:
-        """The verdict that `path` has, if any. Each is given out once: archives repeat names."""
-        for index, outcome in self._outcomes(path):
-            if not self._claimed[index]:
-                self._claimed[index] = True
-                return outcome
-        return None
-
-    def latest(self, path: str) -> Outcome | None:
-        """The last verdict that `path` was given, if any."""
-        outcomes = [outcome for _, outcome in self._outcomes(path)]
-        return outcomes[-1] if outcomes else None
-
-    def _outcomes(self, path: str) -> Iterator[tuple[int, Outcome]]:
+    def _lines(self, path: str) -> range:
+        if not self:
+            return range(0)
         key = _key(as_read(path, self._form))
-        for index in range(int(self._entries.searchsorted(key)), len(self._entries)):
-            entry = self._entries[index]
-            if not entry.startswith(key):
-                return
-            yield index, _OUTCOMES[bytes(entry[-1:])]
+        first = last = int(self._entries.searchsorted(key))
+        while self._bytes.startswith(key, last * _ENTRY_BYTES):
+            last += 1
+        return range(first, last)
+
+    def _outcome(self, index: int) -> Outcome:
+        return _OUTCOMES[self._bytes[(index + 1) * _ENTRY_BYTES - 1]]
 
 
 def _has_begun(file: IO[bytes], name: str, form: Format) -> bool:

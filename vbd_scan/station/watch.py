@@ -6,11 +6,13 @@ queue overflows, and never come from network shares or from behind links.
 
 import contextlib
 import itertools
+import math
 import os
 import signal
 import stat
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,14 +20,17 @@ from typing import NamedTuple
 from watchdog import events
 from watchdog.observers import Observer
 
+from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.sources import Location
 from vbd_scan.imaging.headers import named_like_image
+from vbd_scan.station.recent import Recent
 
 QUIET_SECONDS = 1.0  # an image that nobody has open and that has not changed for this long is whole
 PATIENT_SECONDS = 5.0  # the same for archives, temporary names, and images that do not decode
 OPEN_SECONDS = 60.0  # a writer that is silent for this long has stalled
 POLL_SECONDS = 0.1
 STOP_SECONDS = 3.0  # to finish the files at hand, once asked to stop
+LAST_LOOK_SECONDS = 60.0  # for the last sweep and review; systemd kills after 90
 SWEEP_SECONDS = 10.0  # between sweeps, at least
 SWEEP_REST = 20  # and this many times the last one's length, so that sweeps take 5% of the time
 ROUND_FILES = 2048  # swept between looks at new events
@@ -58,29 +63,34 @@ class _Handler(events.FileSystemEventHandler):
 
 
 class Watcher:
-    """Gives each version of each file under `roots` once. Nothing under `exclude` is given."""
+    """Gives each file under `roots` whenever it has changed. Nothing under `exclude` is given."""
 
     def __init__(
         self, roots: Sequence[str], exclude: Iterable[Location], note: Callable[[str], None]
     ) -> None:
-        self._roots, self._note = roots, note
+        self.roots, self._note = roots, note
         self._excluded = tuple(os.path.join(os.path.realpath(path), "") for path in exclude)
         self._heard: dict[str, tuple[str, bool]] = {}  # filled by the observer's thread
         self._waiting: dict[str, _Waiting] = {}
-        self._given: set[int] = set()  # versions; those not met in a whole sweep are forgotten
-        self._given_before: set[int] = set()
-        self._deadline: float | None = None
-        self.caught_up = False  # every whole file that was found has been given
+        self._given: Recent[int] = Recent()  # versions
+        self._deadline = math.inf  # for the files at hand
+        self.last_moment = math.inf
+        self.is_swept = False  # a whole sweep is done; after a stop, one that began after it
+        self.is_busy = False  # the caller has other work, so rounds do not wait
+        self.caught_up = False  # the caller has examined all that was there at the stop
 
     def stop(self) -> None:
         """Make the next round the last. A signal handler may call this."""
         self._deadline = time.monotonic() + STOP_SECONDS
+        self.last_moment = time.monotonic() + LAST_LOOK_SECONDS
+
+    @property
+    def is_stopped(self) -> bool:
+        return self._deadline < math.inf
 
     def is_overdue(self) -> bool:
         """Whether a stop has waited long enough, so that the rest of a round must be left."""
-        overdue = self._deadline is not None and time.monotonic() > self._deadline
-        self.caught_up &= not overdue
-        return overdue
+        return time.monotonic() > self._deadline
 
     @property
     def arriving(self) -> int:
@@ -88,50 +98,78 @@ class Watcher:
         return len(self._waiting)
 
     def rounds(self) -> Iterator[dict[str, list[str]]]:
-        """The files that have become whole, by root; often none. It ends after `stop`."""
+        """The files that have become whole, by root; often none. After `stop` it sweeps once."""
         with self._observing():
             sweep: Iterator[tuple[str, str]] | None = None
             began = due = time.monotonic()
-            while True:
-                last = self._deadline is not None
+            while not self.is_stopped:
                 if sweep is None and time.monotonic() >= due:
-                    self._given_before, self._given = self._given, set()
-                    began = time.monotonic()
-                    sweep = ((root, file) for root in self._roots for file in self._files(root))
-                for path in list(self._heard):
-                    root, unclosed = self._heard.pop(path)
-                    for file in self._files(path) if os.path.lexists(path) else ():
-                        self._consider(root, file, unclosed and file == path)
-                if sweep is not None:
-                    swept = list(itertools.islice(sweep, ROUND_FILES))
-                    for root, file in swept:
-                        self._consider(root, file, None)
-                    if len(swept) < ROUND_FILES:
-                        now = time.monotonic()
-                        due = now + max(SWEEP_SECONDS, SWEEP_REST * (now - began))
-                        sweep, self._given_before, self.caught_up = None, set(), True
-                yield self._whole(last)
-                if last:
-                    return
-                if sweep is None:
+                    sweep, began = self._everything(), time.monotonic()
+                self._take_events()
+                if sweep is not None and self._sweep_on(sweep):
+                    now = time.monotonic()
+                    sweep, due, self.is_swept = None, now + rest_after(now - began), True
+                    self._given.age()
+                yield self._whole(False)
+                if sweep is None and not self.is_busy:
                     time.sleep(POLL_SECONDS)
+            sweep, began, self.is_swept = self._everything(), time.monotonic(), False
+            self._take_events()
+            while not self.is_swept and time.monotonic() < self.last_moment:
+                self.is_swept = self._sweep_on(sweep)
+                if len(self._waiting) > MAX_EVENTS:  # far more than there is time to examine
+                    break
+            whole = self._whole(True)
+            self._deadline += time.monotonic() - began
+            yield whole
+
+    def admits(self, path: str, is_new: bool) -> bool:
+        """Whether a review may read `path` now: it is whole, and not about to be given anyway."""
+        file = split_member(path)[0]
+        if file in self._waiting:
+            return False
+        if self.is_stopped:
+            return True
+        version, age = look(file)
+        if (given := self._given.get(file)) is not None:
+            return given == version
+        if 0 <= age < PATIENT_SECONDS or _is_being_written(file, False):
+            return False
+        if is_new and file == path:
+            self._given.set(file, version)
+        return True
 
     def give_time(self, path: str) -> bool:
         """Take back a file that did not decode, if it is so new that more of it may come."""
-        version, age = _look(path)
-        root = next((root for root in self._roots if path.startswith(root)), None)
+        version, age = look(path)
+        root = next((root for root in self.roots if path.startswith(root)), None)
         if root is None or not 0 <= age < PATIENT_SECONDS:
             return False
-        self._given.discard(version)
-        self._given_before.discard(version)
+        self._given.forget(path)
         since = time.monotonic() - age
         self._waiting[path] = _Waiting(root, version, since, PATIENT_SECONDS, False)
         return True
 
+    def _everything(self) -> Iterator[tuple[str, str]]:
+        return ((root, file) for root in self.roots for file in self._files(root))
+
+    def _sweep_on(self, sweep: Iterator[tuple[str, str]]) -> bool:
+        """Look at some more files. Returns whether those were the last."""
+        swept = list(itertools.islice(sweep, ROUND_FILES))
+        for root, file in swept:
+            self._consider(root, file, None)
+        return len(swept) < ROUND_FILES
+
+    def _take_events(self) -> None:
+        for path in list(self._heard):
+            root, unclosed = self._heard.pop(path)
+            for file in self._files(path) if os.path.lexists(path) else ():
+                self._consider(root, file, unclosed and file == path)
+
     def _consider(self, root: str, path: str, unclosed: bool | None) -> None:
-        version, age = _look(path)
-        if version in self._given or version in self._given_before:
-            self._given.add(version)
+        version, age = look(path)
+        if self._given.get(path) == version:
+            self._waiting.pop(path, None)
             return
         known = self._waiting.get(path)
         if unclosed is None:
@@ -149,20 +187,20 @@ class Watcher:
             silent = time.monotonic() - file.since
             if silent < file.quiet and not (last and file.quiet == QUIET_SECONDS):
                 continue
-            if not os.path.lexists(path) and path not in self._roots:  # it was a temporary name
+            if not os.path.lexists(path) and path not in self.roots:  # it was a temporary name
                 del self._waiting[path]
-            elif _look(path)[0] != file.version:
+            elif look(path)[0] != file.version:
                 self._consider(file.root, path, None)
             elif silent >= OPEN_SECONDS or not _is_being_written(path, file.unclosed):
                 del self._waiting[path]
-                self._given.add(file.version)
+                self._given.set(path, file.version)
                 whole.setdefault(file.root, []).append(path)
         return whole
 
     def _files(self, top: str) -> Iterator[str]:
         """All at or below `top` that is not a folder, and the folders that cannot be listed."""
         entered: set[str] = set()
-        places = [top]
+        places = deque([top])
         while places:
             place = places.pop()
             real = os.path.join(os.path.realpath(place), "")
@@ -174,7 +212,8 @@ class Watcher:
                     for item in listing:
                         plain = item.is_file(follow_symlinks=False)
                         if not plain and os.path.isdir(item.path):
-                            places.append(item.path)
+                            # Links come last, so that a folder goes by its own name.
+                            (places.appendleft if item.is_symlink() else places.append)(item.path)
                         elif real + item.name + os.sep not in self._excluded:
                             yield item.path
             except OSError:
@@ -185,7 +224,7 @@ class Watcher:
         observer = Observer()
         observer.start()
         try:
-            for root in self._roots:
+            for root in self.roots:
                 handler = _Handler(partial(self._hear, root))
                 try:
                     observer.schedule(handler, root, recursive=True, event_filter=_EVENTS)
@@ -204,7 +243,12 @@ class Watcher:
             self._heard[os.path.join(root, inside)] = root, unclosed
 
 
-def _look(path: str) -> tuple[int, float]:
+def rest_after(seconds: float) -> float:
+    """How long to wait for the next sweep or review, after one that took this long."""
+    return max(SWEEP_SECONDS, SWEEP_REST * seconds)
+
+
+def look(path: str) -> tuple[int, float]:
     """A number that changes whenever the file does, and the seconds since it last did."""
     try:
         status = os.stat(path)

@@ -1,5 +1,6 @@
 """What a worker does with a chunk: read, decode, cut the views, and score them."""
 
+import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -52,17 +53,20 @@ class Chunk(NamedTuple):
     folder: str  # where relative paths start
     contents: Sequence[Content | Cut]
     labels: Labels
+    cleared: Sequence[bytes] | None = None  # asks for digests; a row that has its own is not scored
 
 
 @dataclass
 class Examined:
-    """A chunk's results by row. A row in `errors` has no meaningful score or pixels."""
+    """A chunk's results by row. One in `errors` or `unchanged` has no true score or pixels."""
 
     scores: Scores
     pixels: Pixels | None = None  # in place of scores, where the client's GPU gives those
     errors: dict[int, str] = field(default_factory=dict)
     unread: list[int] = field(default_factory=list)  # errors that came before decoding
     others: dict[int, Worst] = field(default_factory=dict)  # where loaders disagree
+    digests: dict[int, bytes] = field(default_factory=dict)
+    unchanged: list[int] = field(default_factory=list)
     resized: int = 0
     multi_frame: int = 0
     seconds: float = 0.0
@@ -120,11 +124,16 @@ class _Examiner:
             for start in range(0, count, self._step):
                 rows = slice(start, start + self._step)
                 pixels = {view: stack[: count - start] for view, stack in self._stacks.items()}
+                spared = len(found.unchanged)
                 self._load(chunk, rows, pixels, found)
+                wanted: slice | np.ndarray = rows
+                if len(found.unchanged) > spared:
+                    wanted = np.setdiff1d(np.arange(count)[rows], found.unchanged[spared:])
+                    pixels = {view: stack[wanted - start] for view, stack in pixels.items()}
                 allow(SCORE_SECONDS)
-                scores = self._scorer.score(pixels, chunk.labels[rows])
-                found.scores.margin[rows] = scores.margin
-                found.scores.trigger[rows] = scores.trigger
+                scores = self._scorer.score(pixels, chunk.labels[wanted])
+                found.scores.margin[wanted] = scores.margin
+                found.scores.trigger[wanted] = scores.trigger
         found.seconds = time.perf_counter() - began
         return found
 
@@ -141,6 +150,11 @@ class _Examiner:
                     stack[slot] = data.views[view]
                 found.resized += self._scales and data.resized
                 continue
+            if chunk.cleared is not None:
+                digest = found.digests[first + slot] = hashlib.sha256(data).digest()
+                if digest == chunk.cleared[first + slot]:
+                    found.unchanged.append(first + slot)
+                    continue
             try:
                 decoded = decode(data)
                 image = decoded.image

@@ -54,7 +54,9 @@ class Stream:
         classes: Mapping[str | None, int],
         most_files: int,
         recall: Recall | None = None,
+        digests: bool = False,
     ) -> None:
+        self._digests = digests
         self._pool, self._classes, self._recall = pool, classes, recall
         self._most = min(most_files, MAX_CHUNK_FILES)
         self._size = min(FIRST_CHUNK_FILES, self._most)
@@ -91,7 +93,8 @@ class Stream:
         labels = np.array([self._classes.get(s.label, UNLABELLED) for s in sources], np.int64)
         recall = self._recall
         contents = [(recall(s) if recall else None) or s.content for s in sources]
-        chunk = Chunk(current_folder(), contents, labels)
+        cleared = [source.cleared for source in sources] if self._digests else None
+        chunk = Chunk(current_folder(), contents, labels, cleared)
         answer = self._pool.submit(pickle.dumps(chunk)) if sources else None
         return _Flight(items, chunk, answer)
 

@@ -1,5 +1,6 @@
 """`--resume`: whatever stopped a scan, the file ends as if nothing had."""
 
+import mmap
 import os
 import zipfile
 
@@ -7,6 +8,19 @@ import pytest
 
 from tests.scan import toy
 from vbd_scan.bundle import write_bundle
+from vbd_scan.scanner import Scanner
+
+RESUME = ("in", "--output", "out.jsonl", "--resume")
+
+
+def lines(here):
+    return [(row["path"], row["verdict"]) for row in toy.rows((here / "out.jsonl").read_text())]
+
+
+def pack(*members):
+    with zipfile.ZipFile("in/a.zip", "w") as archive:
+        for content in members:
+            archive.writestr("1.png", content)
 
 
 @pytest.mark.parametrize("name", ["out.txt", "out.jsonl", "out.csv"])
@@ -85,7 +99,6 @@ def test_a_new_delivery_under_old_names_does_not_inherit_their_verdicts(here, sc
             archive.writestr("1.png", toy.CLEAN)
             archive.writestr("2.png", second)
         assert scan(given, "--output", "out.jsonl", "--resume").code == code
-        os.utime("out.jsonl", (1, 1))  # the clock may not tick before the next delivery
     assert scan(given, "--output", "out.jsonl", "--resume").code == 1
     rows = toy.rows((here / "out.jsonl").read_text())
     assert [(row["path"][-5:], row["verdict"]) for row in rows] == [
@@ -93,3 +106,95 @@ def test_a_new_delivery_under_old_names_does_not_inherit_their_verdicts(here, sc
         ("2.png", "clean"),
         ("2.png", "poisoned"),
     ]
+
+
+@pytest.fixture
+def examined(monkeypatch):
+    """The paths that are decoded and scored."""
+    paths, batches = [], Scanner.batches
+
+    def spy(*arguments, **options):
+        for batch in batches(*arguments, **options):
+            paths.extend(v.path for n, v in enumerate(batch.verdicts) if not batch.is_unchanged(n))
+            yield batch
+
+    monkeypatch.setattr(Scanner, "batches", spy)
+    return paths
+
+
+def test_only_clean_files_with_the_same_bytes_are_spared(here, scan, examined):
+    toy.write(here / "in", toy.many(12))
+    scan(*RESUME)
+    examined.clear()
+    toy.write(here / "in", toy.many(12) | {"eel/00005.png": toy.POISONED, "eel/x.png": toy.FAINT})
+    scan(*RESUME)
+    assert examined == [f"in/eel/{name}.png" for name in ("00000", "00005", "00010", "x")]
+    rows = toy.rows((here / "out.jsonl").read_text())[12:]
+    assert [(row["path"], row["score"]) for row in rows] == [  # sigmoid(3.94) and sigmoid(-2)
+        ("in/eel/00005.png", 0.981),
+        ("in/eel/x.png", 0.119),
+    ]
+
+
+def test_no_name_size_or_time_makes_a_file_pass_for_the_one_that_was_clean(here, scan):
+    good, bad = (toy.encoded(toy.image(t0), "BMP") for t0 in (0, 255))
+    toy.write(here, {"in/a/1.png": toy.CLEAN, "staged/1.png": toy.POISONED, "in/b.bmp": good})
+    toy.write(here, {"in/c.png": toy.CLEAN, "in/d.png": toy.FAINT})
+    toy.write(here, {"in/labels.csv": b"path,label\nd.png,dog\n"})
+    with open("in/b.bmp", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[:] = good  # only the first write to a page moves the file's times
+        assert scan(*RESUME).code == 0
+        mapped[:] = bad
+        os.rename("in/a", "old")
+        os.rename("staged", "in/a")
+        os.remove("in/c.png")
+        os.symlink("nowhere", "in/c.png")
+        toy.write(here, {"in/labels.csv": b"path,label\nd.png,cat\n"})
+        os.utime("out.jsonl", (4e9, 4e9))
+        assert scan(*RESUME).code == 1
+    assert lines(here)[4:] == [
+        ("in/a/1.png", "poisoned"),
+        ("in/b.bmp", "poisoned"),
+        ("in/c.png", "error"),
+        ("in/d.png", "poisoned"),
+    ]
+
+
+@pytest.mark.parametrize("name", ["in/1.png", "in/a.zip!/1.png"])
+def test_the_last_line_follows_a_file_back_and_forth(here, scan, name):
+    os.mkdir("in")
+    for content in (toy.CLEAN, toy.POISONED, toy.CLEAN, toy.CLEAN, toy.POISONED):
+        pack(content) if "!" in name else toy.write(here, {name: content})
+        scan(*RESUME)
+    assert lines(here) == [(name, "clean"), (name, "poisoned")] * 2
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate name")
+def test_members_with_one_name_keep_a_line_each(here, scan):
+    os.mkdir("in")
+    members = [toy.CLEAN, toy.CLEAN, toy.POISONED, toy.CLEAN]
+    for count in (1, 3, 4, 4):
+        pack(*members[:count])
+        scan(*RESUME)
+    assert [outcome for _, outcome in lines(here)] == ["clean", "clean", "poisoned", "clean"]
+
+
+def test_a_file_that_was_quarantined_is_not_missed(here, scan):
+    toy.write(here, {"1.png": toy.POISONED})
+    for _ in range(2):
+        assert scan("1.png", *RESUME[1:], "--quarantine", "held").code == 1
+    assert lines(here) == [("1.png", "poisoned")]
+
+
+def test_torn_digests_cost_only_time_and_another_file_of_their_name_is_left_alone(
+    here, scan, examined
+):
+    toy.write(here / "in", {"1.png": toy.CLEAN, "2.png": toy.CLEAN})
+    digests = here / ".out.jsonl.digests"
+    scan(*RESUME)
+    digests.write_bytes(digests.read_bytes()[:-5])
+    assert scan(*RESUME).code == scan(*RESUME).code == 0
+    assert examined == ["in/1.png", "in/2.png", "in/2.png"]
+    digests.write_bytes(b"my notes")
+    assert scan(*RESUME).code == 0
+    assert (digests.read_bytes(), len(lines(here))) == (b"my notes", 2)

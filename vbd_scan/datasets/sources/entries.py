@@ -52,6 +52,7 @@ class Source(NamedTuple):
     also: tuple[str, ...] = ()  # other classes that it has or may have; a scan tries each
     split: str = ""  # where a store says so
     store: str = ""  # the name of the kind of store that it is a row of
+    cleared: bytes = b""  # the SHA-256 of bytes that were found clean under this name and label
 
     @property
     def file(self) -> str | None:
