@@ -14,7 +14,9 @@ with starting("vbd"):
     from vbd_scan.commands.scan import scan
     from vbd_train.commands import bench
     from vbd_train.commands.audit import audit
+    from vbd_train.commands.bench_chart import bench_chart
     from vbd_train.commands.bench_scan import bench_scan
+    from vbd_train.commands.bench_speed import bench_speed
     from vbd_train.commands.demo import demo
     from vbd_train.commands.evaluate import evaluate
     from vbd_train.commands.poison import poison
@@ -38,6 +40,8 @@ for panel, commands in PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(guarded(command))
 bench.app.command("scan")(guarded(bench_scan))
+bench.app.command("speed")(guarded(bench_speed))
+bench.app.command("chart")(guarded(bench_chart))
 app.add_typer(bench.app, name="bench", rich_help_panel="Measure")
 
 

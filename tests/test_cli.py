@@ -19,6 +19,7 @@ ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 COMMANDS = ["train", "scan", "inspect", "demo", "poison", "evaluate", "keygen", "sign", "retrain"]
 COMMANDS += ["audit", "sanitize", "restore", "check-gpu", "bench run", "bench scan"]
+COMMANDS += ["bench speed", "bench chart"]
 
 
 @pytest.mark.parametrize("name", COMMANDS)

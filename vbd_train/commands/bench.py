@@ -84,7 +84,7 @@ def bench(
 
     Finished runs are not made again, and several processes with one `--out` share the work.
 
-    For the scanner's speed, see `vbd bench scan --help`.
+    See also `vbd bench speed`, `vbd bench scan` and `vbd bench chart`, each with `--help`.
     """
     if list_cells:
         for cell in select(cells or ["*"]):
@@ -177,7 +177,5 @@ class _CellsByDefault(TyperGroup):
         )
 
 
-app = application(
-    cls=_CellsByDefault, help="Measure detection, or with `scan` the scanner's speed."
-)
+app = application(cls=_CellsByDefault, help="Measure detection and speed, and draw the results.")
 app.command("run")(guarded(bench))

@@ -198,11 +198,15 @@ def groups() -> dict[str, list[str]]:
 @functools.cache
 def published() -> Mapping[str, Mapping[str, float]]:
     """Cell name to method to F1 in per cent."""
-    text = resources.files(__package__).joinpath("published-f1.csv").read_text("utf-8")
-    rows = csv.DictReader(line for line in text.splitlines() if not line.startswith("#"))
     return {
         Cell(row["dataset"], cast(Mode, row["mode"]), row["trigger"], float(row["alpha"])).name: {
             method: float(row[column]) for column, method in PUBLISHED_METHODS.items()
         }
-        for row in rows
+        for row in published_rows("published-f1.csv")
     }
+
+
+def published_rows(name: str) -> list[dict[str, str]]:
+    """One of the tables beside this module, without the comment that credits it."""
+    text = resources.files(__package__).joinpath(name).read_text("utf-8")
+    return list(csv.DictReader(line for line in text.splitlines() if not line.startswith("#")))
