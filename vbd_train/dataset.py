@@ -17,7 +17,7 @@ class Dataset:
     """All that detection knows. It holds no file name, so none can sway a result."""
 
     classes: tuple[str, ...]
-    labels: NDArray[np.int64]  # (N,) positions in `classes`; a class may be empty
+    labels: NDArray[np.int64]  # (N,) positions in `classes`, or -1; a class may be empty
     views: Mapping[View, Images]  # the dataset's own size first; may be memory maps of a disk cache
     jpeg_quality: NDArray[np.uint8]  # (N,) of the file that each image came from; 0 if lossless
     fingerprint: str  # of pixels and labels

@@ -1,16 +1,19 @@
 """The flags that every command which reads a dataset shares."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
+
+from vbd_scan.datasets.options import LayoutName
 
 _PANEL = "Dataset layout"
 
 LayoutFlag = Annotated[
-    Literal["auto", "folders"],
+    LayoutName,
     typer.Option(
         "--layout",
-        help="`folders` takes every top folder for a class and ignores manifests.",
+        help="`folders` takes every top folder for a class and ignores manifests. "
+        "`unlabelled` takes every image, and no label.",
         rich_help_panel=_PANEL,
     ),
 ]

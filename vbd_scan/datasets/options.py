@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
+# "folders": every top folder is a class. "unlabelled": no image has a label.
+LayoutName = Literal["auto", "folders", "unlabelled"]
+
 
 @dataclass(frozen=True)
 class LayoutOptions:
-    layout: Literal["auto", "folders"] = "auto"  # "folders": every top folder is a class
+    layout: LayoutName = "auto"
     path_column: str | None = None
     label_column: str | None = None
 

@@ -12,7 +12,7 @@ from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
 from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Source
-from vbd_scan.datasets.sources.kinds import TABLE
+from vbd_scan.datasets.sources.kinds import TABLE, kind_of
 from vbd_scan.errors import ImageError
 from vbd_scan.sanitize.names import Names
 
@@ -57,6 +57,7 @@ def edit(
     in_manifest = {
         (place, class_key(row.label))
         for manifest in manifests
+        if manifest.table.labelling.writable
         for row, place in manifest.rows()
         if place
     }
@@ -90,7 +91,7 @@ def edit(
     new_class = {shards.sample_key(path): new.label for path, new in relabelled.items()}
     for source in contents.others:
         key = shards.sample_key(source.path)
-        if key in gone and not named_like_table(source.path):
+        if key in gone and kind_of(source.path) is not TABLE:
             continue
         if key in new_class and _is_class_file(source):
             source = source._replace(content=str(new_class[key]).encode())
@@ -167,7 +168,7 @@ def _manifests(
     for source in others:
         if named_like_table(source.path):
             try:
-                manifest = locate(read_table(source, options), exists)
+                manifest = locate(read_table(source, options), exists, places)
                 if sum(place is not None for _, place in manifest.rows()):
                     manifests.append(manifest)
             except TableError:

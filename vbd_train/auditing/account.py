@@ -18,6 +18,7 @@ def notes_on(loaded: Loaded) -> list[str]:
     size = f"{data.view.width}×{data.view.height}"
     return [
         f"Layout: {loaded.layout}",
+        f"Labels: {loaded.labels}",
         *loaded.notes,
         f"Read {counted(len(data.labels), 'image')} {labels}, at {size}.",
     ]

@@ -13,7 +13,7 @@ import numpy as np
 
 from vbd_scan.datasets.in_memory import as_samples
 from vbd_scan.datasets.layouts import Layout
-from vbd_scan.datasets.layouts.survey import class_order
+from vbd_scan.datasets.layouts.survey import NO_LABELS, class_order
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.datasets.sources.entries import Content
 from vbd_scan.datasets.sources.spool import Spool
@@ -63,7 +63,8 @@ def listed(
         )
     classes = class_order(source.label for source in sources if source.label is not None)
     name = f"{type(given).__name__} in memory"
-    return Layout(name, sources, classes, unreadable, tuple(notes), spool), entries
+    used = "those that were given" if classes else NO_LABELS
+    return Layout(name, sources, classes, unreadable, tuple(notes), spool, used), entries
 
 
 def _rows(given: Any, label_column: str | None) -> tuple[Iterable[tuple[Any, Any]], Sequence[str]]:

@@ -13,7 +13,7 @@ from vbd_scan.bundle import read_bundle
 from vbd_scan.bundle.manifest import Manifest
 from vbd_scan.commands.console import progress_bar, say, show, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
-from vbd_scan.datasets.layouts import LayoutOptions
+from vbd_scan.datasets.layouts import LayoutOptions, recognise
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs import describe
 from vbd_scan.text import counted
@@ -66,7 +66,7 @@ def retrain(
     from vbd_train.export.classifier import export_classifier
     from vbd_train.learning.batches import read
     from vbd_train.learning.device import torch_device
-    from vbd_train.loading import load
+    from vbd_train.loading import read_layout
     from vbd_train.retrain import stage7
     from vbd_train.retrain.patterns import patterns_of
 
@@ -83,7 +83,8 @@ def retrain(
         warn(f"{bundle} has no triggers, so it can flag nothing.")
 
     with progress_bar() as progress:
-        loaded = load(dataset, LayoutOptions(layout, path_column, label_column), progress)
+        listing = recognise(dataset, LayoutOptions(layout, path_column, label_column), progress)
+        loaded = read_layout(str(dataset), listing.with_labels_only(), progress, None)
         data = loaded.dataset
         say(f"{counted(len(data.labels), 'image')}: {loaded.layout}")
         for note in loaded.notes:

@@ -76,7 +76,7 @@ def poison_dataset(
     """As `write_poisoned`, for the training images of a dataset in any layout."""
     truth = _free_truth(out)
     with new_folder(out, dataset) as stage:
-        layout = recognise(dataset, options, progress)
+        layout = recognise(dataset, options, progress).with_labels_only()
         sources, skipped = _readable(layout.sources, progress)
         skipped = [*layout.unreadable, *skipped]
         present = {source.label for source in sources}

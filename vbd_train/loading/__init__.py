@@ -19,6 +19,7 @@ from vbd_scan.imaging.depth import dataset_peak, in_dataset, to_rgb
 from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
+from vbd_scan.verdict import UNLABELLED
 from vbd_train.dataset import Dataset
 from vbd_train.loading.reading import MAX_CHUNK, digest_of, measure, read_all
 from vbd_train.loading.sizes import choose_views
@@ -48,6 +49,11 @@ class Loaded:
     listing: Layout = field(repr=False)  # keeps sources from a compressed archive readable
     # For each row: its file's digest, if that has one reading, and whether it was resized.
     digests: tuple[tuple[bytes | None, bool], ...] = field(repr=False)
+
+    @property
+    def labels(self) -> str:
+        """For people: which labels were used, or "none"."""
+        return self.listing.labels
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -91,27 +97,31 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
     names = [source.label or "" for source in kept]
     check_enough(name, names, skipped)
     number = {label: at for at, label in enumerate(layout.classes)}
-    dataset = builder.finish(layout.classes, [number[label] for label in names], qualities)
+    numbers = [number[label] if label else UNLABELLED for label in names]
+    dataset = builder.finish(layout.classes, numbers, qualities)
     notes = (*layout.notes, *_notes(views, resized, multi_frame))
     return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout, tuple(digests))
 
 
 def from_arrays(
     images: Images | Sequence[Image],
-    labels: ArrayLike,
+    labels: ArrayLike | None,
     classes: Sequence[str],
     jpeg_quality: ArrayLike | None = None,
 ) -> Dataset:
     """The dataset of RGB or grey uint8 images of any sizes. `labels` are positions in `classes`.
 
-    An (N, H, W, 3) array is used in place, not copied.
+    An image with no label has -1. An (N, H, W, 3) array is used in place, not copied.
     """
-    numbers = np.asarray(labels, np.int64)
+    numbers = np.asarray([UNLABELLED] * len(images) if labels is None else labels, np.int64)
     if numbers.shape != (len(images),):
         raise VbdError(f"There are {len(images):,} images and {numbers.size:,} labels.")
-    if len(numbers) and not 0 <= numbers.min() <= numbers.max() < len(classes):
-        raise VbdError(f"Labels must run from 0 to {len(classes) - 1}, one for each class.")
-    check_enough("The dataset", [classes[number] for number in numbers.tolist()], [])
+    if len(numbers) and not UNLABELLED <= numbers.min() <= numbers.max() < len(classes):
+        raise VbdError(
+            f"Labels must run from 0 to {len(classes) - 1}, one for each class, or be -1."
+        )
+    names = ["" if number == UNLABELLED else classes[number] for number in numbers.tolist()]
+    check_enough("The dataset", names, [])
     if any(image.dtype != np.uint8 or image.ndim not in (2, 3) for image in images):
         raise VbdError("Images must be uint8 arrays of shape (height, width, 3).")
     sizes = [(images[row].shape[0], images[row].shape[1]) for row in _sample(len(images))]
@@ -128,19 +138,19 @@ def from_arrays(
 
 
 def check_enough(name: str, labels: Sequence[str], skipped: Sequence[Unreadable]) -> None:
-    """Raise unless images with these labels are enough to compare classes."""
+    """Raise unless images with these labels are enough to search. An empty label is none."""
     lost = ""
     if skipped:
         first = f"{skipped[0].path}: {skipped[0].reason}"
         lost = f", and {counted(len(skipped), 'file')} that cannot be read ({first})"
-    if len(set(labels)) == 1:
+    if len(set(labels)) == 1 and labels[0]:
         raise VbdError(
             f"{name} has only one class, '{labels[0]}'{lost}. "
-            "At least two are needed, since VBD compares classes."
+            "Give two or more, or pass --layout unlabelled to search without labels."
         )
     if len(labels) < MIN_IMAGES:
         raise VbdError(
-            f"{name} has too few images: {len(labels)} with a label{lost}. At least {MIN_IMAGES} "
+            f"{name} has too few images: {len(labels)}{lost}. At least {MIN_IMAGES} "
             "are needed, and hundreds in each class to find much."
         )
 

@@ -121,9 +121,9 @@ def test_absolute_paths_in_a_manifest_no_longer_lead_to_the_source(tmp_path):
 
 
 def test_a_manifest_that_cannot_be_edited_is_pointed_out(tmp_path):
-    content = FOLDERS | {"train.txt": table("", "{label}/{n}.png 0"), "README": b"cat"}
+    content = FOLDERS | {"train.yaml": table("", "{label}/{n}.png 0"), "README": b"cat"}
     _, result = copied(tmp_path, content)
-    assert f"still naming images that went: {tmp_path}/in/train.txt." in result.notes[-1]
+    assert f"still naming images that went: {tmp_path}/in/train.yaml." in result.notes[-1]
 
 
 def test_arrays_with_a_row_for_each_image_lose_the_same_rows(tmp_path):

@@ -79,6 +79,16 @@ def test_a_set_that_cannot_be_searched_is_refused_with_the_cause(tmp_path, conte
         load(write(tmp_path, content), workers=1)
 
 
+def test_an_image_with_no_single_label_has_minus_one_and_never_the_first_class(tmp_path):
+    rows = forms.CSV["labels.csv"].replace(b"/1.png,dog", b"/1.png,") + b"images/2.png,dog\n"
+    loaded = load(write(tmp_path, forms.FLAT | {"labels.csv": rows}), workers=1)
+    labels = loaded.dataset.labels[np.argsort(loaded.dataset.images[:, 0, 0, 0])]
+    assert labels.tolist() == [0, -1, -1, *forms.NUMBERS[3:]]
+    assert loaded.labels.startswith("column 'label' of")
+    bare = from_arrays(forms.STACK, None, ())
+    assert (bare.classes, set(bare.labels)) == ((), {-1})
+
+
 def test_mixed_sizes_keep_each_corner_pixel_for_pixel():
     images = [noise(20 + n, 60 - n, 3, seed=n) for n in range(24)]
     dataset = from_arrays(images, forms.NUMBERS, CLASSES)

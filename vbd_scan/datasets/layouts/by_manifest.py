@@ -2,47 +2,129 @@
 
 import posixpath
 from collections import Counter
+from collections.abc import Iterator, Mapping
 
+from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, names_no_class
 from vbd_scan.datasets.layouts.levels import Level, a_few
-from vbd_scan.datasets.layouts.manifests import USUAL_STEMS, Manifest, locate, place_of
-from vbd_scan.datasets.layouts.survey import Layout, Survey
-from vbd_scan.datasets.layouts.tables import Row, TableError, class_key, read_table
+from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
+from vbd_scan.datasets.layouts.survey import NO_LABELS, Found, Survey
+from vbd_scan.datasets.layouts.tables import (
+    USUAL_STEMS,
+    NoManifest,
+    Row,
+    TableError,
+    class_key,
+    is_loose,
+    is_usual,
+    mentions_images,
+    named_like_listing,
+    read_table,
+)
+from vbd_scan.datasets.layouts.tables.text import from_code_page
 from vbd_scan.datasets.sources.classes import class_of
-from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative
+from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative, with_labels
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.errors import VbdError
+from vbd_scan.imaging.headers import named_like_image
 
-_WHERE_PATHS_START = "Its paths must start from its own folder, and cannot lead into an archive."
+_Labels = dict[str, set[str]]  # by place
+_Candidate = tuple[Manifest, _Labels]
 
 
-def manifest_at(survey: Survey, level: Level, folders: dict[str, Level]) -> Manifest | None:
-    """The table at this level that gives the dataset's labels, if one does."""
-    tables = survey.tables_at(level)
+def manifest_at(survey: Survey, level: Level, folders: Mapping[str, Level]) -> Manifest | None:
+    """The table at this level that has a column of labels, and outranks any class folders."""
+    tables = [
+        t for t in survey.tables_at(level) if survey.options.names_columns or not is_loose(t.path)
+    ]
     if not tables:
         return None
-    training = [
-        f for name, f in folders.items() if name_words(name) & TRAIN and len(f.folders()) > 1
-    ]
-    classes = training[0].folders() if len(training) == 1 else folders
+    training = [f for name, f in folders.items() if name_words(name) & TRAIN and len(f.folders) > 1]
+    classes = training[0].folders if len(training) == 1 else folders
     by_folder = {place_of(s.path): class_of(n) for n, f in classes.items() for s in f.images}
-    candidates = []
+    candidates = [
+        (manifest, labels)
+        for manifest, labels in _candidates(survey, tables, sure=True)
+        if len(classes) < 2 or _outranks_folders(survey, manifest, labels, by_folder, level)
+    ]
+    if survey.table_error and len(classes) > 1 and not candidates:
+        survey.note(f"Not used as a manifest: {survey.table_error}")
+    return _the_one(candidates, level)
+
+
+def manifest_for(survey: Survey, top: Level, found: Found) -> Manifest | None:
+    """Any table near these images that gives some of them labels."""
+    places = {place_of(source.path) for source in found.sources if not source.store}
+    candidates = _candidates(survey, _tables_near(survey, top, found), sure=False)
+    return _the_one([c for c in candidates if not places or not places.isdisjoint(c[1])], top)
+
+
+def note_unused(survey: Survey, top: Level, found: Found) -> None:
+    """Say so if a table labels most of the images in class folders, and groups them otherwise."""
+    tables = _tables_near(survey, top, found)
+    folders = {place_of(source.path): source.label for source in found.sources if tables}
+    for manifest, labels in _candidates(survey, tables, sure=False):
+        pairs = [
+            (min(names), folders[place]) for place, names in labels.items() if place in folders
+        ]
+        if 2 * len(pairs) > len(folders) and not _is_one_to_one(set(pairs)):
+            table = manifest.table.source.path
+            what = f"{manifest.table.labelling.place} of {table}"
+            survey.note(f"The folders give the labels, and not {what}. Pass that file to use it.")
+
+
+def _tables_near(survey: Survey, top: Level, found: Found) -> list[Source]:
+    """Those on the way down to the images, or in a folder for tables beside that way."""
+    way = posixpath.join(place_of((found.level or top).path), "")
+    tables = []
+    for folder in survey.tables:
+        above, name = posixpath.split(folder)
+        if way.startswith(f"{above if name.lower() in TABLE_FOLDERS else folder}/"):
+            tables += survey.tables_in(folder)
+    return tables
+
+
+def _candidates(survey: Survey, tables: list[Source], sure: bool) -> Iterator[_Candidate]:
+    """Those that label files which exist. The first fault of one that matters is remembered."""
     for source in tables:
         try:
-            manifest = locate(read_table(source, survey.options), survey.exists)
-            labels = {place: row.label for row, place in manifest.rows() if place and row.label}
+            table = read_table(source, survey.options)
+            if sure and not table.labelling.sure:
+                continue
+            if not (table.labelling.place or table.labelling.doubt):
+                if is_usual(source.path, survey.options) and next(table.rows(), None) is None:
+                    raise TableError(f"{source.path} has a header, but no rows.")
+                continue
+            manifest = locate(table, survey.exists, survey.members)
+            labels: _Labels = {}
+            for row, place in manifest.rows():
+                if place and table.labelling.doubt:
+                    raise TableError(table.labelling.doubt)
+                if place and row.labels:
+                    labels.setdefault(place, set()).update(row.labels)
             if not labels:
-                raise TableError(
-                    f"{source.path} names no labelled file that exists. {_WHERE_PATHS_START}"
-                )
+                manifest.check()
+                continue
         except TableError as error:
-            survey.table_error = survey.table_error or error
-            if len(classes) > 1 and _stem(source) in USUAL_STEMS:
-                survey.notes.append(f"Not used as a manifest: {error}")
+            if _matters(survey, source, error, sure):
+                survey.table_error = survey.table_error or error
             continue
-        if len(classes) < 2 or _outranks_folders(survey, manifest, labels, by_folder, level):
-            candidates.append((manifest, labels))
-    for stems in (TRAIN, {"metadata"}, set(USUAL_STEMS) - HELD_OUT):
+        yield manifest, labels
+
+
+def _matters(survey: Survey, table: Source, error: TableError, sure: bool) -> bool:
+    """Whether a table that cannot be used was likely meant to give the labels."""
+    if is_loose(table.path):
+        meant = named_like_listing(table.path) and mentions_images(table)
+        return meant and not isinstance(error, NoManifest)
+    if is_usual(table.path, survey.options):
+        return True
+    return not sure and (not isinstance(error, NoManifest) or named_like_listing(table.path))
+
+
+def _the_one(candidates: list[_Candidate], level: Level) -> Manifest | None:
+    for stems in (TRAIN, {"metadata"}, set(USUAL_STEMS) - HELD_OUT, {"instances"}):
         candidates = [c for c in candidates if name_words(c[0].table.stem) & stems] or candidates
+    candidates = [c for c in candidates if not is_loose(c[0].table.source.path)] or candidates
     if any(labels != candidates[0][1] for _, labels in candidates):
         names = a_few(manifest.table.source.path for manifest, _ in candidates)
         raise VbdError(f"{level.shown} has several manifests: {names}. Pass the one to use.")
@@ -50,14 +132,10 @@ def manifest_at(survey: Survey, level: Level, folders: dict[str, Level]) -> Mani
 
 
 def _outranks_folders(
-    survey: Survey,
-    manifest: Manifest,
-    labels: dict[str, str],
-    by_folder: dict[str, str],
-    level: Level,
+    survey: Survey, manifest: Manifest, labels: _Labels, by_folder: dict[str, str], level: Level
 ) -> bool:
     """Whether a table beside several folders is the manifest, or a stray beside classes."""
-    pairs = [(labels[place], name) for place, name in by_folder.items() if place in labels]
+    pairs = [(max(labels[place]), name) for place, name in by_folder.items() if place in labels]
     names, stem = set(by_folder.values()), manifest.table.stem
     if all(name_words(name) & (TRAIN | HELD_OUT) for name in names):
         return True
@@ -85,54 +163,81 @@ def _outranks_folders(
     )
 
 
-def from_manifest(survey: Survey, manifest: Manifest, level: Level | None = None) -> Layout:
-    table = manifest.table.source
-    rows = list(manifest.rows())
-    found = [(row, place) for row, place in rows if place]
-    if not found:
-        example = f", such as {rows[0][0].path}" if rows else ""
-        raise VbdError(f"{table.path} names no file that exists{example}. {_WHERE_PATHS_START}")
-    base = len(manifest.base) + 1
-    splits = [row.split or (place or "")[base:].partition("/")[0].lower() for row, place in rows]
-    # A top folder named "train" is a split only if it holds more than one class.
-    trained = {row.label for (row, _), split in zip(rows, splits, strict=True) if split in TRAIN}
-    if len(trained) > 1 and HELD_OUT & set(splits):
-        survey.notes.append(f"Using the training split only, of the rows of {table.path}.")
-        rows = [r for r, split in zip(rows, splits, strict=True) if split not in HELD_OUT]
-    spelling = _spellings(survey, [row for row, _ in rows], table.path)
-    sources, survey.unreadable = [], [u for u in survey.unreadable if INSIDE in table.path]
+def _is_one_to_one(pairs: set[tuple[str, str | None]]) -> bool:
+    return len(pairs) == len({a for a, _ in pairs}) == len({b for _, b in pairs})
+
+
+def from_manifest(survey: Survey, manifest: Manifest, level: Level | None = None) -> Found:
+    table = manifest.table
+    if table.labelling.doubt and survey.options.layout != "unlabelled":
+        raise TableError(f"{table.labelling.doubt} Or pass --layout unlabelled to use none.")
+    manifest.check()
+    every = list(manifest.rows())
+    rows = _training_rows(survey, manifest, every)
+    spelling = _spellings(survey, [row for row, _ in rows], table.source.path)
+    spelling |= _folder_names(rows) if is_loose(table.source.path) else {}
+    labels: dict[str, list[str]] = {}
+    # Images that it does not name are no part of the set, but a store beside it may be.
+    survey.unreadable = [u for u in survey.unreadable if _stays(u, table.source.path)]
     for row, place in rows:
         if place is None:
-            reason = f"no such file (line {row.lines.start} of {table.path})"
-            survey.unreadable.append(
-                Unreadable(manifest.shown(manifest.expected(row.path)), reason)
-            )
-        elif row.label:
-            path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
-            source = survey.members.get(place) or Source(path, relative, path)
-            sources.append(source._replace(label=spelling[row.label]))
-    survey.left_aside(sum(bool(place) and not row.label for row, place in rows), "have no label")
+            survey.unreadable.append(manifest.missing(row))
+        else:
+            labels.setdefault(place, []).extend(spelling[label] for label in row.labels)
+    sources = []
+    for place, names in labels.items():
+        path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
+        sources.append(
+            with_labels(survey.members.get(place) or Source(path, relative, path), names)
+        )
     if level:
-        named = {place for _, place in found}
+        named = {place for _, place in every}
         unnamed = sum(place_of(source.path) not in named for source in level.images)
-        survey.left_aside(unnamed, f"are not in {table.path}")
-    return survey.layout(f"manifest {table.path}", sources)
+        survey.left_aside(unnamed, f"are not in {table.source.path}")
+    used = f"{table.labelling.place} of {table.source.path}" if table.labelling.place else NO_LABELS
+    return Found(f"manifest {table.source.path}", used, sources)
+
+
+def _stays(entry: Unreadable, table: str) -> bool:
+    return INSIDE in table or not (named_like_image(entry.path) or INSIDE in entry.path)
+
+
+def _training_rows(
+    survey: Survey, manifest: Manifest, rows: list[tuple[Row, str | None]]
+) -> list[tuple[Row, str | None]]:
+    base = len(manifest.base) + 1
+    splits = [row.split or (place or "")[base:].partition("/")[0].lower() for row, place in rows]
+    # A top folder named "train" is a split only if it is not one class.
+    trained = {row.labels for (row, _), split in zip(rows, splits, strict=True) if split in TRAIN}
+    held_out = HELD_OUT.intersection(splits)
+    if not held_out or not (len(trained) > 1 or trained == {()}):
+        return rows
+    survey.note(f"Using the training split only, of the rows of {manifest.table.source.path}.")
+    return [row for row, split in zip(rows, splits, strict=True) if split not in held_out]
+
+
+def _folder_names(rows: list[tuple[Row, str | None]]) -> dict[str, str]:
+    """A name for each of a list's numbers, if each number has a folder of its own."""
+    pairs = {(row.label, posixpath.basename(posixpath.dirname(p))) for row, p in rows if p}
+    fit = all(label.isdecimal() and not names_no_class(folder) for label, folder in pairs)
+    return dict(pairs) if fit and _is_one_to_one(set(pairs)) else {}
 
 
 def _spellings(survey: Survey, rows: list[Row], table: str) -> dict[str, str]:
     """The class that each label stands for: the commonest of its spellings."""
-    counts = Counter(row.label for row in rows)
+    counts = Counter(label for row in rows for label in row.labels)
     usual = {class_key(label): label for label in sorted(sorted(counts), key=counts.__getitem__)}
     spelling = {label: usual[class_key(label)] for label in counts}
     if merged := [f"'{old}' as '{new}'" for old, new in spelling.items() if old != new]:
-        survey.notes.append(f"Labels that differ only in case are one class: {a_few(merged)}.")
-    if not all(row.is_utf8 for row in {row.label: row for row in rows}.values()):
-        survey.notes.append(
+        survey.note(f"Labels that differ only in case are one class: {a_few(merged)}.")
+    texts = (str(c) for row in {r.label: r for r in rows}.values() for c in _values(row.cells))
+    if any(from_code_page(text) != text for text in texts):
+        survey.note(
             f"{table} is not UTF-8, and was read as Windows-1252. "
             "If class names look wrong, save it as UTF-8."
         )
     return spelling
 
 
-def _stem(table: Source) -> str:
-    return posixpath.basename(table.relative).rpartition(".")[0].lower()
+def _values(cells: list[str] | dict[str, object]) -> list[object]:
+    return list(cells.values() if isinstance(cells, dict) else cells)

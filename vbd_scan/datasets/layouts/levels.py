@@ -1,12 +1,11 @@
-"""A dataset's folders, and what their names say."""
+"""A dataset's folders, each with the images at or below it."""
 
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from vbd_scan.datasets.sources.entries import Source
-
-_SYSTEM_FOLDERS = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+found"})
 
 
 @dataclass(frozen=True)
@@ -16,8 +15,9 @@ class Level:
     path: str  # ending in "/"
     images: list[Source]
 
+    @cached_property
     def folders(self) -> dict[str, "Level"]:
-        """Those that hold images. An archive counts as a folder."""
+        """Those that hold images. An archive or a store counts as a folder."""
         groups: dict[str, list[Source]] = {}
         for source in self.images:
             name, slash, _ = source.path[len(self.path) :].replace(os.sep, "/").partition("/")
@@ -25,13 +25,17 @@ class Level:
                 groups.setdefault(name, []).append(source)
         return {name: Level(f"{self.path}{name}/", group) for name, group in groups.items()}
 
+    @cached_property
+    def states_labels(self) -> bool:
+        """Whether images here bring labels of their own, from a store or a shard."""
+        return any(source.label or source.also for source in self.images)
+
     @property
     def shown(self) -> str:
         return self.path.removesuffix("/").removesuffix("!")
 
-
-def is_hidden(folder: str) -> bool:
-    return (folder.startswith(".") and folder not in (".", "..")) or folder in _SYSTEM_FOLDERS
+    def only(self, folders: Iterable["Level"]) -> "Level":
+        return Level(self.path, [source for folder in folders for source in folder.images])
 
 
 def a_few(names: Iterable[str]) -> str:

@@ -1,128 +1,223 @@
-"""Which images of a dataset are for training, and the class of each."""
+"""Which images of a dataset are for training, and the class of each.
+
+Labels are looked for in the order in which a scan takes them: those that a store or a shard
+states, a manifest, class folders, any other table, and a file beside each image.
+"""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 
-from vbd_scan.datasets.layouts.by_manifest import from_manifest, manifest_at
-from vbd_scan.datasets.layouts.levels import Level, a_few, is_hidden
-from vbd_scan.datasets.layouts.manifests import locate
-from vbd_scan.datasets.layouts.splits import training_split
+from vbd_scan.datasets.layouts import by_manifest, strays
+from vbd_scan.datasets.layouts.folder_names import is_hidden, may_be_stray, names_no_class
+from vbd_scan.datasets.layouts.levels import Level, a_few
+from vbd_scan.datasets.layouts.manifests import locate, place_of
+from vbd_scan.datasets.layouts.sidecars import Sidecars, small_file
+from vbd_scan.datasets.layouts.splits import training_rows, training_split
 from vbd_scan.datasets.layouts.stream import split_member
-from vbd_scan.datasets.layouts.survey import Layout, Survey, class_order
+from vbd_scan.datasets.layouts.survey import NO_LABELS, Found, Layout, Survey
 from vbd_scan.datasets.layouts.tables import named_like_table, read_table
 from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.datasets.sources.classes import class_of
-from vbd_scan.datasets.sources.entries import Source
+from vbd_scan.datasets.sources.entries import INSIDE, Source, with_labels
 from vbd_scan.datasets.sources.walker import Location
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
+from vbd_scan.text import counted
+
+_UNLABELLED, _CLASS_FOLDERS = "images with no labels", "class folders"
 
 
 def recognise(
     location: Location,
     options: LayoutOptions = AUTO,
     progress: Progress = silent,
-    exclude: Sequence[Location] = (),
+    exclude: Iterable[Location] = (),
 ) -> Layout:
     """List a dataset and work out its layout. Raises `VbdError` where that is not clear."""
     path, member = split_member(os.fspath(location))
     if not os.path.exists(path):
         raise VbdError(f"{path} does not exist. Give a dataset's folder, manifest or archive.")
-    survey = Survey(options, exclude)
+    survey = Survey(options)
     if os.path.isfile(path) and named_like_table(path):
-        table = read_table(Source(path, os.path.basename(path), path), options)
-        return from_manifest(survey, locate(table, os.path.isfile))
-    level = survey.listed(path, progress)
+        return _of_table(survey, Source(path, os.path.basename(path), path))
+    top = level = survey.listed(path, exclude, progress)
     if named_like_table(member):
-        for source in survey.tables:
-            if source.path == level.path + member:
-                return from_manifest(survey, locate(read_table(source, options), survey.exists))
-        raise VbdError(f"{path} has no member {member}.")
+        if not (table := survey.side_files.get(place_of(level.path + member))):
+            raise VbdError(f"{path} has no member {member}.")
+        return _of_table(survey, table)
     if member:
-        prefix = f"{level.path}{member}/"
-        level = Level(prefix, [s for s in level.images if s.path.startswith(prefix)])
-    return _from_level(survey, level)
+        inside = f"{level.path}{member}/", f"{level.path}{member}{INSIDE}"
+        images = [source for source in level.images if source.path.startswith(inside)]
+        level = Level(inside[any(s.path.startswith(inside[1]) for s in images[:1])], images)
+    if options.layout == "unlabelled":
+        found = Found(_UNLABELLED, NO_LABELS, level.images, level)
+    elif options.layout == "folders":
+        found = _from_folders(survey, *_unwrapped(level))
+    else:
+        found = _by_structure(survey, strays.without_twins(survey, training_rows(survey, level)))
+        found = _by_other_means(survey, top, found)
+    if not found.sources:
+        raise _nothing_in(survey, level)
+    return _finished(survey, found)
 
 
-def _from_level(survey: Survey, level: Level) -> Layout:
+def _of_table(survey: Survey, table: Source) -> Layout:
+    manifest = locate(read_table(table, survey.options), survey.exists, survey.members)
+    return _finished(survey, by_manifest.from_manifest(survey, manifest))
+
+
+def _by_structure(survey: Survey, level: Level) -> Found:
     """Go down through wrapper folders and into the training split, until labels show."""
-    auto = survey.options.layout == "auto"
     while True:
         folders = _without_stray_archives(level)
-        if auto and (manifest := manifest_at(survey, level, folders)):
-            return from_manifest(survey, manifest, level)
-        inside = sum(len(folder.images) for folder in folders.values())
-        if auto and (train := training_split(survey, level, folders)):
+        aside = strays.strays_among(folders)
+        folders = {name: folder for name, folder in folders.items() if name not in aside}
+        parts = strays.are_parts(level, folders)
+        if manifest := by_manifest.manifest_at(survey, level, {} if parts else folders):
+            return by_manifest.from_manifest(survey, manifest, level)
+        if train := training_split(survey, level, _without_stray_archives(level)):
             level = train
-        elif auto and (stated := _stated(survey, level, folders)):
+            continue
+        if aside:
+            where = a_few(level.folders[name].shown for name in aside)
+            survey.note(f"Not used, as no part of the dataset: {where}. {strays.AS_CLASSES}")
+            gone = tuple(level.folders[name].path[:-1] + end for name in aside for end in "/\\")
+            level = Level(level.path, [s for s in level.images if not s.path.startswith(gone)])
+        if stated := _stated(survey, level, folders):
             return stated
-        elif len(folders) == 1 and 2 * inside > len(level.images):
-            (only,) = folders.values()
-            if not only.folders() and not survey.tables_at(only) and not only.images[0].label:
-                return _from_folders(survey, level, folders)
-            level = only
-        else:
+        if parts:
+            return _joined(survey, level, folders)
+        if strays.are_samples(folders):
+            survey.note(f"Each image has a folder of its own. {strays.AS_CLASSES}")
+            return Found(_UNLABELLED, NO_LABELS, level.images, level)
+        if not _is_wrapper(level, folders):
+            strays.check_are_classes(level, folders)
             return _from_folders(survey, level, folders)
+        ((name, only),) = folders.items()
+        stands_alone = not (only.folders or survey.tables_at(only) or only.states_labels)
+        if stands_alone and not names_no_class(name) and INSIDE not in only.path:
+            return _from_folders(survey, level, folders)  # a set with one class
+        survey.left_aside(len(level.images) - len(only.images), f"are not in {only.shown}")
+        level = only
+
+
+def _unwrapped(level: Level) -> tuple[Level, dict[str, Level]]:
+    folders = _without_stray_archives(level)
+    while _is_wrapper(level, folders) and (only := next(iter(folders.values()))).folders:
+        level, folders = only, _without_stray_archives(only)
+    return level, folders
+
+
+def _is_wrapper(level: Level, folders: Mapping[str, Level]) -> bool:
+    return len(folders) == 1 and 2 * len(next(iter(folders.values())).images) > len(level.images)
 
 
 def _without_stray_archives(level: Level) -> dict[str, Level]:
     """Beside real folders of images, an archive is a download or a bundle, not a class."""
-    folders = level.folders()
-    plain = {name: folder for name, folder in folders.items() if not name.endswith("!")}
-    if plain:
-        return plain
-    labelled = {name: folder for name, folder in folders.items() if folder.images[0].label}
-    return labelled or folders
+    plain = {name: f for name, f in level.folders.items() if not name.endswith("!")}
+    packed = {name: f for name, f in level.folders.items() if name not in plain}
+    stating = {name: f for name, f in packed.items() if f.states_labels}
+    few = _count(plain) < strays.SMALL_SHARE * _count(stating or packed)
+    if few and (stating or all(map(may_be_stray, plain))) and plain:
+        return (stating or packed) | plain  # the folders are the strays
+    loose = [source for source in level.images if not source.containers]
+    if not plain and len(loose) >= _count(packed):  # or one-image arrays, each a file of its own
+        return stating
+    return plain or stating or packed
 
 
-def _stated(survey: Survey, level: Level, folders: dict[str, Level]) -> Layout | None:
-    """The layout, if the images bring their own labels from arrays or `.cls` files."""
-    images = [s for folder in folders.values() for s in folder.images] or level.images
-    labelled = [source for source in images if source.label]
-    from_arrays = any(source.store for source in images[:1])
-    if 2 * len(labelled) <= len(images):
-        if from_arrays and len(folders) == 1 and level.shown.lower().endswith(".npz"):
-            raise VbdError(f"{level.shown} has no labels. Save one for each image, as 'labels'.")
+def _count(folders: Mapping[str, Level]) -> int:
+    return sum(len(folder.images) for folder in folders.values())
+
+
+def _stated(survey: Survey, level: Level, folders: Mapping[str, Level]) -> Found | None:
+    """The images, if most lie in stores or shards that give their labels."""
+    stating = [folder for folder in folders.values() if folder.states_labels]
+    chosen = level.only(stating) if folders else level
+    if not chosen.states_labels or 2 * len(chosen.images) <= _count(folders):
         return None
-    if len(folders) == 1 and next(iter(folders.values())).folders():
+    if len(folders) == 1 and stating[0].folders:
         return None  # there may be splits further down
-    if from_arrays and len(folders) > 1 and level.shown.lower().endswith(".npz"):
-        choices = " or ".join(folder.shown for folder in folders.values())
+    first = next(source for source in chosen.images if source.label or source.also)
+    in_one_store = first.store and level.path.startswith(first.path.rpartition(INSIDE)[0] + INSIDE)
+    if in_one_store and len(stating) > 1:
+        choices = " or ".join(folder.shown for folder in stating)
         raise VbdError(f"{level.shown} holds several arrays of images. Pass {choices}.")
-    survey.left_aside(len(level.images) - len(labelled), "have no label")
-    return survey.layout(labelled[0].store or "WebDataset shards", labelled, level)
+    images = [s for s in chosen.images if bool(s.containers) or not first.containers]
+    survey.left_aside(len(level.images) - len(images), "have no label")
+    labels = f"those in the {first.store} store" if first.store else "each sample's own file"
+    return Found(first.store or "WebDataset shards", labels, images, level)
 
 
-def _from_folders(survey: Survey, level: Level, folders: dict[str, Level]) -> Layout:
-    if not level.images and survey.unreadable and not survey.table_error:
-        raise VbdError(f"{survey.unreadable[0].path}: {survey.unreadable[0].reason}.")
-    if survey.table_error and (len(folders) < 2 or survey.options.names_columns):
-        raise survey.table_error
-    if not level.images:
-        advice = "Give a folder with a folder for each class."
-        raise VbdError(f"{level.shown} holds no images. {advice}")
-    if len(folders) < 2 and survey.tables:
-        raise VbdError(
-            f"{level.shown} has no class folders, or only one. If a manifest gives its "
-            f"labels, pass that file: {a_few(table.path for table in survey.tables)}."
-        )
-    if not folders:
-        raise VbdError(
-            f"{level.shown} holds images of one class only, or with no labels. Put each class "
-            "in a folder of its own, or add a manifest with path and label columns."
-        )
-    sources = [s._replace(label=class_of(n)) for n, f in folders.items() for s in f.images]
+def _joined(survey: Survey, level: Level, parts: Mapping[str, Level]) -> Found:
+    found = [_by_structure(survey, part) for part in parts.values()]
+    first = next((one for one in found if one.labels != NO_LABELS), found[0])
+    survey.note(
+        f"{a_few(p.shown for p in parts.values())} are parts of one set. {strays.AS_CLASSES}"
+    )
+    sources = [source for one in found for source in one.sources]
+    return Found(first.name, first.labels, sources, level)
+
+
+def _from_folders(survey: Survey, level: Level, folders: Mapping[str, Level]) -> Found:
+    if not folders or (len(folders) == 1 and not _is_wrapper(level, folders)):
+        return Found(_UNLABELLED, NO_LABELS, level.images, level)
+    sources = [with_labels(s, [class_of(n)]) for n, f in folders.items() for s in f.images]
     survey.left_aside(len(level.images) - len(sources), "are in no class folder")
-    layout = survey.layout("class folders", sources, level)
-    return replace(layout, classes=class_order([*layout.classes, *_empty_folders(level.path)]))
+    return Found(_CLASS_FOLDERS, "the folders' names", sources, level, _empty_folders(level.path))
 
 
-def _empty_folders(path: str) -> list[str]:
+def _by_other_means(survey: Survey, top: Level, found: Found) -> Found:
+    """Where the structure gave no two classes: any table, or a file for each image."""
+    if not found.level:
+        return found
+    if survey.table_error and survey.options.names_columns:
+        raise survey.table_error
+    if len({source.label for source in found.sources}) > 1:
+        if found.name == _CLASS_FOLDERS:
+            by_manifest.note_unused(survey, top, found)
+        return found
+    if manifest := by_manifest.manifest_for(survey, top, found):
+        return by_manifest.from_manifest(survey, manifest, found.level)
+    sidecars = Sidecars(lambda place: small_file(survey.side_files.get(place) or place))
+    sources = [s if s.store else with_labels(s, sidecars.of(s.path)) for s in found.sources]
+    if sidecars.used:
+        return Found(sidecars.used, f"the {sidecars.used}", sources, found.level)
+    if survey.table_error:
+        raise VbdError(f"{survey.table_error} Or pass --layout unlabelled to use no labels.")
+    return found
+
+
+def _finished(survey: Survey, found: Found) -> Layout:
+    """Labels are kept only if they are what most images have."""
+    sources = found.sources
+    single = sum(source.label is not None for source in sources)
+    several = sum(source.label is None and bool(source.also) for source in sources)
+    classes = {source.label for source in sources if source.label}
+    lone = len(classes) == 1 and found.name != _CLASS_FOLDERS
+    if survey.options.layout == "unlabelled" or single <= several or lone:
+        if survey.options.layout != "unlabelled" and single + several:
+            why = "Most images have several labels" if single <= several else "There is one class"
+            survey.note(f"{why}, so all images are searched without labels.")
+        sources = [with_labels(source, ()) for source in sources]
+        return survey.layout(found._replace(labels=NO_LABELS, sources=sources, empty=()))
+    if single < len(sources):
+        count = counted(len(sources) - single, "image")
+        survey.note(f"Searched without a label: {count} with none, or with several.")
+    return survey.layout(found)
+
+
+def _nothing_in(survey: Survey, level: Level) -> VbdError:
+    if survey.unreadable:
+        return VbdError(f"{survey.unreadable[0].path}: {survey.unreadable[0].reason}.")
+    return VbdError(f"{level.shown} holds no images. Give a dataset's folder, manifest or archive.")
+
+
+def _empty_folders(path: str) -> tuple[str, ...]:
     """Class folders on disk with nothing in them. A folder of other files is no class."""
     try:
         with os.scandir(path) as listing:
             folders = [item for item in listing if item.is_dir() and not is_hidden(item.name)]
-        return [f.name for f in folders if all(n.startswith(".") for n in os.listdir(f.path))]
+        return tuple(f.name for f in folders if all(n.startswith(".") for n in os.listdir(f.path)))
     except OSError:
-        return []
+        return ()

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
+from vbd_scan.datasets.layouts.sidecars import labels_in, small_file
 from vbd_scan.datasets.sources.entries import Entry, Skipped, Source
-from vbd_scan.errors import ImageError
+from vbd_scan.datasets.sources.kinds import ZIP, kind_of
 
 _MAX_SAMPLE_FILES = 16  # more with one key are no sample, and are not held back
-_MAX_LABEL_CHARACTERS = 200
 
 
 def sample_key(path: str) -> str:
@@ -37,17 +37,19 @@ def samples(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         yield group
 
 
-def class_of(sample: list[Entry]) -> str | None:
-    """What the sample's `.cls` file says."""
-    for entry in sample:
-        if isinstance(entry, Skipped) and entry.source and is_class_file(entry.path):
-            return read_class(entry.source)
-    return None
+def stated_by(file: Source) -> tuple[str, ...]:
+    """The labels that an archive's member gives its sample: a `.cls`, or in a tar a `.json`."""
+    if not file.containers:
+        return ()
+    suffix = "." + file.path.rpartition(".")[2].lower()
+    in_shard = suffix == ".json" and not is_zip(file.containers[-1])
+    return labels_in(suffix, small_file(file)) if in_shard or suffix == ".cls" else ()
 
 
-def read_class(source: Source) -> str | None:
-    try:
-        text = source.read().decode("utf-8-sig").strip()
-    except (ImageError, UnicodeError):
-        return None
-    return text if 0 < len(text) <= _MAX_LABEL_CHARACTERS else None
+def labels_of(sample: list[Entry]) -> tuple[str, ...]:
+    files = (entry.source for entry in sample if isinstance(entry, Skipped) and entry.source)
+    return next(filter(None, map(stated_by, files)), ())
+
+
+def is_zip(archive: str) -> bool:
+    return kind_of(archive.rpartition("/")[2]) is ZIP

@@ -3,20 +3,27 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from vbd_scan.datasets.layouts import shards
-from vbd_scan.datasets.layouts.levels import Level, is_hidden
+from vbd_scan.datasets.layouts.folder_names import is_hidden
+from vbd_scan.datasets.layouts.levels import Level
 from vbd_scan.datasets.layouts.manifests import place_of
-from vbd_scan.datasets.layouts.tables import TableError, named_like_table
+from vbd_scan.datasets.layouts.tables import TableError, named_like_table, worth_reading
 from vbd_scan.datasets.options import LayoutOptions
-from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable
+from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable, with_labels
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.datasets.sources.walker import Location, Walker
+from vbd_scan.errors import VbdError
+from vbd_scan.imaging.headers import named_like_image
 from vbd_scan.progress import Progress
+from vbd_scan.text import counted
 
+NO_LABELS = "none"
 _PROGRESS_EVERY = 2000  # files
+_MAX_NOTES = 20  # a set in a thousand parts may have one for each
 
 
 @dataclass(frozen=True)
@@ -24,32 +31,57 @@ class Layout:
     """A dataset's training images, in an order that depends only on their classes and names."""
 
     name: str  # for people: "class folders", "manifest data/labels.csv", ...
-    sources: tuple[Source, ...]  # each has a label
+    sources: tuple[Source, ...]  # the label is None where an image has none, or several
     classes: tuple[str, ...]  # an empty class folder is a class too
     unreadable: tuple[Unreadable, ...]
     notes: tuple[str, ...]  # what was chosen or left aside
     spool: Spool = field(repr=False)  # the sources can be read for as long as this lives
+    labels: str = NO_LABELS  # for people: which were used
+
+    def with_labels_only(self) -> "Layout":
+        """For work that needs each image's class."""
+        kept = tuple(source for source in self.sources if source.label)
+        if not kept:
+            raise VbdError(
+                f"This needs a class for each image, and there are only {self.name}. Put each "
+                "class in a folder of its own, or add a manifest with path and label columns."
+            )
+        if len(kept) == len(self.sources):
+            return self
+        note = f"Not used: {counted(len(self.sources) - len(kept), 'image')} with no single label."
+        return replace(self, sources=kept, notes=(*self.notes, note))
+
+
+class Found(NamedTuple):
+    """The training images as one way of reading a dataset gives them."""
+
+    name: str
+    labels: str
+    sources: list[Source]
+    level: Level | None = None  # where they lie, unless a manifest names them
+    empty: tuple[str, ...] = ()  # classes with no image
 
 
 class Survey:
     """One dataset's files, and what has been decided about them so far."""
 
-    def __init__(self, options: LayoutOptions, exclude: Sequence[Location] = ()) -> None:
-        self.options, self.exclude, self.spool = options, exclude, Spool()
-        self.tables: list[Source] = []
+    def __init__(self, options: LayoutOptions) -> None:
+        self.options, self.spool = options, Spool()
+        self.tables: dict[str, dict[str, Source]] = {}  # by their folder's place, and their name
         self.unreadable: list[Unreadable] = []
-        self.notes: list[str] = []
-        self.members: dict[str, Source] = {}  # by place
+        self.members: dict[str, Source] = {}  # the images in archives, by place
+        self.side_files: dict[str, Source] = {}  # and the other files
         self.table_error: TableError | None = None
+        self._notes: list[str] = []
 
     def exists(self, place: str) -> bool:
         return place in self.members or os.path.isfile(place)
 
-    def listed(self, path: str, progress: Progress) -> Level:
+    def listed(self, path: str, exclude: Iterable[Location], progress: Progress) -> Level:
         top = os.path.join(path, "") if os.path.isdir(path) else path + INSIDE
         images: list[Source] = []
-        stated: dict[str, str | None] = {}
-        walker = Walker(exclude=self.exclude, spool=self.spool, options=self.options)
+        stated: dict[str, tuple[str, ...]] = {}
+        walker = Walker(exclude=exclude, spool=self.spool, options=self.options)
         for count, entry in enumerate(walker.walk(path)):
             if not count % _PROGRESS_EVERY:
                 progress("Listing files", count, 0)
@@ -59,43 +91,59 @@ class Survey:
                 self.unreadable.append(entry)
             elif not isinstance(entry, Skipped):
                 images.append(entry)
-            elif entry.source and named_like_table(entry.path):
-                self.tables.append(entry.source)
-            elif entry.source and entry.source.containers and shards.is_class_file(entry.path):
-                stated[shards.sample_key(entry.path)] = shards.read_class(entry.source)
-        if stated:
-            images = [
-                s._replace(label=stated.get(shards.sample_key(s.path), s.label)) for s in images
-            ]
-        self.members = {place_of(source.path): source for source in images if source.containers}
+            elif entry.source:
+                self._keep(entry.source)
+                if labels := shards.stated_by(entry.source):
+                    key = shards.sample_key(entry.path)
+                    stated[key] = stated.get(key) or labels
+        for at, source in enumerate(images if stated else ()):
+            if labels := stated.get(shards.sample_key(source.path), ()):
+                images[at] = with_labels(source, labels)
+        in_archives = (source for source in images if source.containers and not source.store)
+        self.members = {place_of(source.path): source for source in in_archives}
         return Level(top, images)
 
+    def _keep(self, file: Source) -> None:
+        place = place_of(file.path)
+        if file.containers:
+            self.side_files[place] = file
+        if named_like_table(place):
+            self.tables.setdefault(posixpath.dirname(place), {})[posixpath.basename(place)] = file
+
+    def tables_in(self, folder: str) -> list[Source]:
+        tables = self.tables.get(folder, {})
+        return [tables[name] for name in worth_reading(tables)]
+
     def tables_at(self, level: Level) -> list[Source]:
-        here = place_of(level.path)
-        return [t for t in self.tables if posixpath.dirname(place_of(t.path)) == here]
+        return self.tables_in(place_of(level.path))
+
+    def note(self, text: str) -> None:
+        if text not in self._notes and len(self._notes) < _MAX_NOTES:
+            self._notes.append(text)
 
     def left_aside(self, count: int, why: str) -> None:
         if count:
-            self.notes.append(
-                f"Not used: {count:,} image{'s' * (count > 1)} that {_number(why, count)}."
-            )
+            why = why if count > 1 else why.replace("have", "has", 1).replace("are", "is", 1)
+            self.note(f"Not used: {counted(count, 'image')} that {why}.")
 
-    def layout(self, name: str, sources: list[Source], level: Level | None = None) -> Layout:
-        classes = class_order(source.label or "" for source in sources)
-        rank = {label: at for at, label in enumerate(classes)}
+    def layout(self, found: Found) -> Layout:
+        sources, level = found.sources, found.level
+        classes = class_order([*filter(None, (source.label for source in sources)), *found.empty])
+        rank: dict[str | None, int] = {label: at for at, label in enumerate(classes)}
         if not any(source.store for source in sources):  # rows are in order already
-            sources.sort(key=lambda source: (rank[source.label or ""], source.relative))
+            sources.sort(key=lambda source: (rank.get(source.label, len(rank)), source.relative))
+        # A store that cannot be read may be the training set, wherever it lies.
         unreadable = [
             entry
             for entry in self.unreadable
             if not level
             or entry.path.startswith(level.path)
             or level.path.startswith(entry.path + INSIDE)
+            or not (named_like_image(entry.path) or INSIDE in entry.path)
         ]
-        name = f"{name} in {level.shown}" if level else name
-        return Layout(
-            name, tuple(sources), classes, tuple(sorted(unreadable)), tuple(self.notes), self.spool
-        )
+        name = f"{found.name} in {level.shown}" if level else found.name
+        rest = tuple(sorted(unreadable)), tuple(self._notes), self.spool, found.labels
+        return Layout(name, tuple(sources), classes, *rest)
 
 
 def class_order(names: Iterable[str]) -> tuple[str, ...]:
@@ -103,7 +151,3 @@ def class_order(names: Iterable[str]) -> tuple[str, ...]:
     ordered = sorted(set(names))
     numeric = all(re.fullmatch(r"-?[0-9]{1,18}", name) for name in ordered)
     return tuple(sorted(ordered, key=int) if numeric else ordered)
-
-
-def _number(phrase: str, count: int) -> str:
-    return phrase if count > 1 else phrase.replace("have", "has", 1).replace("are", "is", 1)

@@ -5,7 +5,7 @@ These are named tuples because millions are made and pickled.
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple, Protocol
 
 from vbd_scan.errors import ImageError
@@ -119,6 +119,13 @@ LINK_CYCLE = "link cycle"
 ARCHIVE = "archive"  # with a spool, each container is skipped as this before what it holds
 ARRAYS = "arrays"  # and then a store that has rows as this
 BLOCK_BYTES = 1 << 20
+
+
+def with_labels(source: Source, labels: Iterable[str]) -> Source:
+    """An image has a label only if it has exactly one. A scan tries each of several."""
+    names = tuple(dict.fromkeys(labels))
+    label, also = (names[0], ()) if len(names) == 1 else (None, names)
+    return source._replace(label=label, also=also)
 
 
 def cause(error: Exception) -> str:

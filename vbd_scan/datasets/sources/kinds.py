@@ -52,6 +52,7 @@ def _is_tfrecord(head: bytes) -> bool:
 
 IMAGE, OTHER = Kind("image", "image"), Kind("other", "other")
 TABLE = Kind("table", "table", (".csv", ".tsv", ".jsonl", ".ndjson"))
+LIST = Kind("list", "table", (".txt", ".lst", ".json"))  # mostly plain text, so not among `KINDS`
 TAR = Kind("tar", "archive", tars.SUFFIXES, tars.is_tar, tars.read)
 COMPRESSED = Kind("compressed", "archive", (), compressed.is_compressed, compressed.read)
 ZIP = Kind("zip", "archive", (".zip",), _starts(rb"PK\x03\x04|PK\x05\x06"), zips.read)

@@ -33,7 +33,7 @@ from vbd_scan.datasets.sources.entries import (
     open_regular,
     safe_relative,
 )
-from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, TABLE, TAR, ZIP, Kind, kind_of
+from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, LIST, TABLE, TAR, ZIP, Kind, kind_of
 from vbd_scan.datasets.sources.others import what_it_is
 from vbd_scan.datasets.sources.readers import (
     Container,
@@ -55,7 +55,16 @@ FREE_EXPANSION_BYTES = 256 << 20  # allowed to any archive, so that small flat i
 _MAX_SIDE_FILE_BYTES = 64 << 20  # label files in a stream are kept in memory up to this size
 _IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
 _LAST_ZIPS = 16  # remembered, since a tar whose last member is a zip ends like a zip itself
-_SIDE_FILES = (".cls", *TABLE.suffixes)
+_SIDE_FILES = (
+    ".cls",
+    ".xml",
+    ".yaml",
+    ".yml",
+    ".names",
+    ".labels",
+    *TABLE.suffixes,
+    *LIST.suffixes,
+)
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _FAILURES = (*_DAMAGE, EOFError, OSError, RuntimeError, UnicodeError)
 

@@ -34,7 +34,7 @@ class Decoded:
 
 def cached(name: str, location: Path, cache: Path, progress: Progress = silent) -> Path:
     """The cache file of a dataset, made if it is not there. Its name changes with the files."""
-    layout = recognise(location, progress=progress)
+    layout = recognise(location, progress=progress).with_labels_only()
     if layout.unreadable:
         raise _unreadable(*layout.unreadable[0][:2])
     path = cache / f"{name}-{_fingerprint(layout)}.pixels"

@@ -17,7 +17,7 @@ from tests.scan.datasets.layouts.forms import (
 )
 from tests.scan.datasets.sources.packing import npz, zipped
 from tests.scan.toy import CLASSES, write
-from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise, stream
+from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise, table_search
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
 
@@ -131,7 +131,7 @@ def test_a_file_with_two_labels_is_scanned_as_if_it_had_none(tmp_path):
 
 @pytest.mark.parametrize(("name", "in_time"), [("metadata.csv", True), ("birds.csv", False)])
 def test_a_manifest_in_a_huge_folder_is_used_or_named(tmp_path, monkeypatch, name, in_time):
-    monkeypatch.setattr(stream, "_TABLE_SEARCH_NAMES", 0)
+    monkeypatch.setattr(table_search, "_TABLE_SEARCH_NAMES", 0)
     write(tmp_path, files("{n}.png") | {name: table("path,label", "{n}.png,{label}")})
     notes = []
     entries = labelled([tmp_path], CLASSES, note=notes.append)
@@ -174,20 +174,24 @@ def test_folders_can_be_put_above_a_manifest(tmp_path):
     [
         ({"README": b""}, "holds no images"),
         ({"train.tfrecord": b"..."}, "train.tfrecord.*not read"),
-        (files("{n}.png"), "one class only, or with no labels"),
         (DISPUTED, r"Pass \S+labels.csv .* or --layout folders"),
-        (files("train/{n}.png") | files("test/{n}.png"), "splits or classes.*--layout folders"),
         (inside("val", FOLDERS) | inside("test", FOLDERS), "splits or classes"),
         (
             FLAT | {"a.csv": CSV["labels.csv"], "b.csv": table("path,label", "images/{n}.png,x")},
             "several manifests.*Pass the one",
         ),
-        (FLAT | {"a.csv": table("Foto,Art", "{n}.png,x")}, r"\(Foto, Art\).*--path-column"),
-        (FLAT | {"a.csv": table("path,label", "/gone/{n}.png,x")}, "names no labelled file"),
+        (FLAT | {"labels.csv": table("Foto,Art", "{n},x")}, r"\(Foto, Art\).*--path-column"),
+        (FLAT | {"a.csv": table("path,label", "gone{n}.png,x")}, "names no file that exists"),
+        (FLAT | {"labels.csv": b"path,label\n"}, "a header, but no rows.*--layout unlabelled"),
+        (FLAT | {"labels.json": b'[{"path": "1.png",\n'}, "line 2: it is not JSON"),
+        (
+            FLAT | {"a.csv": b"file,colour,kind\n0.png,a,c\n1.png,a,d\n2.png,b,c\n3.png,b,d\n"},
+            "'colour' and 'kind'.*--label-column",
+        ),
+        (FOLDERS | files("downloads/{n}.png"), "'downloads' does not look like a class.*--layout"),
+        (FLAT | files("other/{n}.png"), "'images' does not look like a class.*--layout"),
         (FLAT | {"a.csv": table("path,label,class", "{n}.png,x,{n}")}, "--label-column"),
-        (FLAT | {"meta/train.csv": CSV["labels.csv"]}, r"pass that file: \S+meta/train.csv"),
         ({"a.zip": zipped(FLAT), "a.csv": CSV["labels.csv"]}, "cannot lead into an archive"),
-        ({"d.npz": npz(images=forms.STACK)}, "has no labels"),
         (
             {"d.npz": npz(x_a=forms.STACK, x_b=forms.STACK, y=forms.NUMBERS)},
             r"several arrays.*Pass \S+d.npz!/x_a or",
