@@ -1,4 +1,4 @@
-"""Scan images for the triggers in a bundle. docs/api.md describes these three names."""
+"""Scan images for the triggers in a bundle. docs/reference.md describes these three names."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -67,7 +67,7 @@ class Account:
         unlabelled = describe.is_unlabelled(manifest)
         triggers = sorted(manifest.triggers, key=lambda trigger: -tallies[trigger.id].flagged)
         for trigger in triggers[:MOST_NAMED]:
-            where = "" if unlabelled else f" in {describe.target(trigger)}"
+            where = "" if unlabelled else f" ({describe.target(trigger)})"
             flagged = f"{tallies[trigger.id].flagged:,} flagged"
             flagged = "ignored" if trigger.id in self.ignore else flagged
             what = trigger.summary or f"{describe.form(trigger)}."

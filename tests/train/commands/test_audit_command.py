@@ -47,7 +47,7 @@ def test_it_writes_one_folder_and_its_next_command_makes_the_copy(here, search):
     assert sorted(toy.tree("vbd-audit")) == [*written, "verdicts.csv"]
     assert "data/train/cat/00.png,cat,dog" in Path("vbd-audit/labels.csv").read_text()
     assert "Poison found in 1 of 25 images" in Path("vbd-audit/report.html").read_text("utf-8")
-    assert "t0 in cat, 1 flagged" in done.stdout and len(done.stdout.splitlines()) < 10
+    assert "t0 (cat), 1 flagged" in done.stdout and len(done.stdout.splitlines()) < 10
     assert run(*shlex.split(done.stdout.splitlines()[-1])[1:]).exit_code == 0
     assert TRAIN.keys() == toy.tree("vbd-audit/clean").keys() - {"vbd-left-out.jsonl"}
 

@@ -37,6 +37,7 @@ def _from_table(path: Path) -> Series:
     if not rows or len(rows[0]) < 2:
         raise VbdError(f"{path} has no column of F1. Give a name and a figure on each line.")
     headings = ["F1"] if _is_number(rows[0][1]) else rows.pop(0)[1:]
+    headings = ["Measured" if heading.upper() == "F1" else heading for heading in headings]
     series: Series = {heading: {} for heading in headings}
     for name, *figures in rows:
         for heading, figure in zip(headings, figures, strict=False):
