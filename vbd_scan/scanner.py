@@ -15,6 +15,7 @@ from vbd_scan.bundle import Bundle, read_bundle
 from vbd_scan.datasets.in_memory import as_readings, with_labels
 from vbd_scan.datasets.layouts import labelled
 from vbd_scan.datasets.sources import Entry, Location, Skipped, Source
+from vbd_scan.engine.rehearsal import rehearse
 from vbd_scan.engine.runtime import Device, choose_device
 from vbd_scan.engine.scoring import NO_TRIGGER, Scorer, Scores, blank_pixels, score_of
 from vbd_scan.engine.worst import Worst, keep_worst, worst_of
@@ -90,6 +91,8 @@ class Scanner:
             raise VbdError("A cluster scans on its CPUs. Leave out --device cuda or --scheduler.")
         self.bundle = bundle
         self.device: Device = choose_device("cpu" if scheduler and device == "auto" else device)
+        if self.device == "cuda" and not _works_on_gpu(bundle, insist=device == "cuda"):
+            self.device = "cpu"
         self._workers, self._scheduler = workers or default_workers(), scheduler
         self._classes = bundle.manifest.classes if use_labels else ()
         self._job = ScanJob(bundle, _known(ignore, bundle), score=self.device == "cpu")
@@ -235,6 +238,16 @@ class Scanner:
                     paths[row], "poisoned", values[row], trigger.id, trigger.target_class
                 )
         return verdicts
+
+
+def _works_on_gpu(bundle: Bundle, insist: bool) -> bool:
+    try:
+        rehearse(bundle)
+    except VbdError:
+        if insist:
+            raise
+        return False
+    return True
 
 
 def _known(ignore: Collection[str], bundle: Bundle) -> frozenset[str]:

@@ -17,11 +17,18 @@ Device = Literal["cpu", "cuda"]
 
 _FATAL_ONLY = 4  # onnxruntime's log level; its failures reach us as exceptions anyway
 
-# y = Identity(x) on one float, as ONNX bytes: enough to learn whether CUDA can run anything.
+# y = Conv(MatMul(x, x), x) on a 2×2 matrix, as ONNX bytes. cuBLAS and cuDNN load at first use,
+# so only a graph that needs both shows that they are there.
 _PROBE = bytes.fromhex(
-    "08093a370a100a017812017922084964656e746974791201705a0f0a0178120a0a08080112040a020801"
-    "620f0a0179120a0a08080112040a02080142040a001012"
+    "08093a650a130a01780a017812016d22064d61744d756c3a000a110a016d0a01781201792204436f6e763a00"
+    "1201705a1b0a017812160a14080112100a0208010a0208010a0208020a020802621b0a017912160a14080112"
+    "100a0208010a0208010a0208010a02080142040a001012"
 )
+_PROBE_INPUT, _PROBE_OUTPUT = np.array([[[[1, 2], [3, 4]]]], np.float32), 160
+_CUDA_OPTIONS = {
+    "use_tf32": "0",  # TF32 keeps 10 bits of each float, so verdicts would differ from the CPU's
+    "cudnn_conv_algo_search": "HEURISTIC",  # the default searches anew for each size of batch
+}
 
 
 class Session:
@@ -31,7 +38,7 @@ class Session:
         self, graph: bytes, device: Device = "cpu", threads: int = 1, name: str = "a graph"
     ) -> None:
         self._name = name
-        ort = _onnxruntime()
+        ort = load_onnxruntime()
         options = ort.SessionOptions()
         options.log_severity_level = _FATAL_ONLY
         options.intra_op_num_threads = threads
@@ -44,8 +51,7 @@ class Session:
             "session.model_external_initializers_file_folder_path", os.devnull
         )
         options.add_session_config_entry("session.load_model_format", "ONNX")
-        # TF32 keeps 10 bits of each float, so verdicts would differ from the CPU's.
-        cuda = ("CUDAExecutionProvider", {"use_tf32": "0"})
+        cuda = ("CUDAExecutionProvider", _CUDA_OPTIONS)
         providers = [cuda] if device == "cuda" else ["CPUExecutionProvider"]
         try:
             self._session = ort.InferenceSession(
@@ -77,7 +83,8 @@ def choose_device(wanted: str) -> Device:
     if wanted == "cuda":
         raise VbdError(
             f"CUDA cannot be used: {obstacle}. "
-            "Install NVIDIA's driver and vbd's [cuda] extra, or use --device cpu."
+            "Install vbd's [cuda] extra and a driver that suits it (580 or later for CUDA 13), "
+            "or use --device cpu."
         )
     return "cpu"
 
@@ -90,16 +97,16 @@ def _cuda_obstacle() -> str | None:
     """
     if not _has_driver():  # asked first, since loading CUDA's libraries takes seconds
         return "no NVIDIA driver was found"
-    ort = _onnxruntime()
+    ort = load_onnxruntime()
     if "CUDAExecutionProvider" not in ort.get_available_providers():
         return "this onnxruntime was built without it"
     try:
         with _hushed():
             ort.preload_dlls()
-            Session(_PROBE, "cuda", name="a test graph").run(x=np.zeros(1, np.float32))
-    except (VbdError, OSError) as error:
+            answer = Session(_PROBE, "cuda", name="a test graph").run(x=_PROBE_INPUT)
+    except (VbdError, OSError, RuntimeError) as error:
         return str(error).rstrip(".")
-    return None
+    return None if np.allclose(answer, _PROBE_OUTPUT) else "a test graph gave a wrong answer"
 
 
 def _has_driver() -> bool:
@@ -111,7 +118,7 @@ def _has_driver() -> bool:
 
 
 @functools.cache
-def _onnxruntime() -> Any:
+def load_onnxruntime() -> Any:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read once, on import
     import onnxruntime
 

@@ -7,8 +7,9 @@ import sys
 import numpy as np
 import onnx
 import pytest
-from onnx import external_data_helper, helper, numpy_helper
+from onnx import external_data_helper, numpy_helper
 
+from tests.scan import toy
 from vbd_scan import VbdError
 from vbd_scan.engine import runtime
 
@@ -43,16 +44,18 @@ def test_a_cuda_session_never_falls_back_to_the_cpu():
         runtime.Session(runtime._PROBE, "cuda")
 
 
-def test_the_probe_is_a_graph_that_runs():
-    assert runtime.Session(runtime._PROBE).run(x=np.float32([7])) == [7]
+def test_the_probe_needs_cublas_and_cudnn():
+    nodes = onnx.load_from_string(runtime._PROBE).graph.node
+    assert [node.op_type for node in nodes] == ["MatMul", "Conv"]
+    x = runtime._PROBE_INPUT
+    assert runtime.Session(runtime._PROBE).run(x=x) == ((x @ x) * x).sum() == runtime._PROBE_OUTPUT
 
 
 def test_a_graph_cannot_read_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     weights = numpy_helper.from_array(np.ones(1, np.float32), "w")
     (tmp_path / "weights.bin").write_bytes(weights.raw_data)
-    model = onnx.load_from_string(runtime._PROBE)
-    model.graph.node[0].CopyFrom(helper.make_node("Add", ["x", "w"], ["y"]))
+    model = onnx.load_from_string(toy.graph("(float[1] x) => (float[1] y)", "y = Add (x, w)"))
     model.graph.initializer.append(weights)
     assert runtime.Session(model.SerializeToString()).run(x=np.float32([1])) == [2]
     external_data_helper.set_external_data(model.graph.initializer[0], "weights.bin")
