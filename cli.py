@@ -1,10 +1,14 @@
 """The umbrella command `vbd`."""
 
+import sys
 from collections.abc import Callable
 
+from vbd_scan.__main__ import head_start
 from vbd_scan.commands.exits import finish, starting
 
 with starting("vbd"):
+    if sys.argv[1:2] == ["scan"]:
+        head_start()
     from vbd_scan.commands.check_gpu import check_gpu
     from vbd_scan.commands.console import application, guarded, version_option
     from vbd_scan.commands.inspect import inspect

@@ -3,12 +3,19 @@
 import os
 
 from vbd_scan.commands.exits import starting
+from vbd_scan.processes import spawn_ahead
+
+
+def head_start() -> None:
+    """To be called before a scan's imports, so that its first worker makes its own meanwhile."""
+    # A scan multiplies no matrices in NumPy, and a limit on processes may refuse its threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    spawn_ahead("vbd_scan.workers.child", "serve_scan")
 
 
 def main() -> None:
-    # A scan multiplies no matrices in NumPy, and a limit on processes may refuse its threads.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with starting("vbd-scan"):
+        head_start()
         from vbd_scan.commands.console import run
         from vbd_scan.commands.scan import scan
     run(scan)

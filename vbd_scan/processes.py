@@ -1,20 +1,24 @@
 """Child processes, in which native code may crash or hang on a stranger's file at little cost."""
 
+import atexit
 import os
 import signal
 import struct
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 _LENGTH = struct.Struct("<Q")
-_BOOT = "import sys; sys.path[:] = sys.argv[1:]; from {} import serve; serve()"
+_BOOT = "import sys; sys.path[:] = sys.argv[1:]; from {0} import {1}; {1}()"
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"), "1"
 )
 # Left alone, glibc hands each batch's memory back to the kernel, and faults it in again.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(8 << 20), "MALLOC_TRIM_THRESHOLD_": str(16 << 20)}
+
+_ahead: dict[str, subprocess.Popen[bytes]] = {}  # by module
 
 
 def send(pipe: IO[bytes], message: bytes) -> None:
@@ -65,10 +69,29 @@ def become_child() -> tuple[IO[bytes], IO[bytes]]:
 
 def spawn(module: str) -> subprocess.Popen[bytes]:
     """A new process that runs `serve` of one of the package's modules."""
+    ready = _ahead.pop(module, None)
+    return ready if ready and ready.poll() is None else _start(module, "serve")
+
+
+def spawn_ahead(module: str, function: str) -> None:
+    """Start the process that the next `spawn(module)` gives, with `function` for its `serve`."""
+    with suppress(OSError):  # `spawn` will try again
+        if module not in _ahead:
+            _ahead[module] = _start(module, function)
+
+
+@atexit.register
+def _end_unused() -> None:
+    for process in _ahead.values():
+        with process:
+            process.kill()
+
+
+def _start(module: str, function: str) -> subprocess.Popen[bytes]:
     # The current folder stays off the import path: it may be full of strangers' files.
     paths = [*map(os.path.abspath, filter(None, sys.path)), str(Path(__file__).parents[1])]
     return subprocess.Popen(
-        [sys.executable, "-P", "-c", _BOOT.format(module), *paths],
+        [sys.executable, "-P", "-c", _BOOT.format(module, function), *paths],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,

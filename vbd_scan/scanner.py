@@ -22,7 +22,7 @@ from vbd_scan.engine.worst import Worst, keep_worst, worst_of
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
-from vbd_scan.workers.job import BATCH_BYTES, Recall, ScanJob
+from vbd_scan.workers.job import BATCH_BYTES, Recall, ScanJob, for_workers
 from vbd_scan.workers.pool import LocalPool, Pool, default_workers
 from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream, rows_of
 
@@ -95,7 +95,7 @@ class Scanner:
             self.device = "cpu"
         self._workers, self._scheduler = workers or default_workers(), scheduler
         self._classes = bundle.manifest.classes if use_labels else ()
-        self._job = ScanJob(bundle, _known(ignore, bundle), score=self.device == "cpu")
+        self._job = ScanJob(for_workers(bundle), _known(ignore, bundle), score=self.device == "cpu")
         self._running: tuple[Pool, weakref.finalize] | None = None
         self.recall: Recall | None = None  # for the project's own commands, which have just trained
 

@@ -36,6 +36,7 @@ class PoisonFound(SystemExit):
 @contextmanager
 def starting(program: str) -> Iterator[None]:
     """Around a program's imports. Nothing needs clearing up yet, so a signal ends it at once."""
+    _fill_closed_streams()
     try:
         # OpenBLAS sends SIGINT to its own process if it cannot start its threads.
         with on_signals(lambda: _abort(f"Interrupted as {program} started.")), _native_exits():

@@ -24,6 +24,9 @@ ROUNDING_NOISE = 2e-4
 PIXEL_BATCH: Mapping[Device, int] = {"cpu": 256 * 32 * 32, "cuda": 8192 * 32 * 32}
 GRADIENT_BATCH: Mapping[Device, int] = {"cpu": 8 * 32 * 32, "cuda": 1024 * 32 * 32}
 
+# Past this many detectors, a paper bundle's are loaded class by class as they are needed.
+MOST_TRIED = 20
+
 _NO_TARGET = -2  # equals no label, not even UNLABELLED
 
 Labels = NDArray[np.int64]  # (N,) positions in the bundle's classes, or UNLABELLED
@@ -96,7 +99,8 @@ class Scorer:
 
         # Load and try the detectors now, so that a bad bundle fails before the first verdict.
         self.views = views_read(manifest, ignore)
-        self._score(blank_pixels(self.views, 1), np.array([UNLABELLED]))
+        label = 0 if len(self._single) > MOST_TRIED else UNLABELLED
+        self._score(blank_pixels(self.views, 1), np.array([label]))
 
     def score(self, pixels: Pixels, labels: Labels) -> Scores:
         """Score a batch of any size. The result for an image does not depend on the others."""

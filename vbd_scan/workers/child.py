@@ -3,6 +3,7 @@
 import os
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Protocol
 
 from vbd_scan.errors import VbdError
@@ -20,10 +21,23 @@ class Job(Protocol):
         """Load what is needed, and return the function that answers a chunk."""
 
 
-def serve() -> None:
+def serve_scan() -> None:
+    serve(load_scan)
+
+
+def load_scan() -> None:
+    with suppress(Exception):  # the job will meet it again, and report it
+        import vbd_scan.workers.job  # noqa: F401
+        from vbd_scan.engine.runtime import load_onnxruntime
+
+        load_onnxruntime()
+
+
+def serve(while_waiting: Callable[[], None] = lambda: None) -> None:
     requests, answers = become_child()
     # OpenCV may find another size in a header than Pillow does. It reads this as it is loaded.
     os.environ["OPENCV_IO_MAX_IMAGE_PIXELS"] = str(MAX_PIXELS)
+    while_waiting()
     try:
         job = receive(requests)
         allow(START_SECONDS)

@@ -96,6 +96,15 @@ class ScanJob:
         return max(1, min(BATCH_IMAGES, BATCH_BYTES // self.row_bytes()))
 
 
+def for_workers(bundle: Bundle) -> Bundle:
+    """Without the members that scoring never reads, which are nearly all of a large bundle."""
+    fused = {name for graph in bundle.manifest.fused for name in graph.triggers}
+    triggers = bundle.manifest.triggers
+    unread = {t.detector for t in triggers} - {t.detector for t in triggers if t.id not in fused}
+    kept = (name for name in bundle.files if name.endswith(".onnx") and name not in unread)
+    return Bundle(bundle.manifest, {name: bundle.files[name] for name in kept})
+
+
 class _Examiner:
     def __init__(self, job: ScanJob) -> None:
         manifest = job.bundle.manifest
