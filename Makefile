@@ -5,6 +5,9 @@ KIT ?= offline-kit
 
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --disable-pip-version-check
+# A process and one thread for each core. Tests start many programs, which should not each compile.
+SPREAD ?= --numprocesses logical --maxprocesses 4 --dist loadfile
+TEST_ENV = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 .PHONY: help demo test lint offline-kit
 
@@ -19,7 +22,7 @@ demo: $(VENV)/.train
 	$(BIN)/vbd demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(TEST_ENV) $(BIN)/python -m pytest $(SPREAD) $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import cv2
@@ -10,8 +11,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.forking import Nursery
+from vbd_scan import processes
 from vbd_scan.bundle.manifest import Bundle, Dismissed, Manifest, SimpleModel, Threshold, Trigger
 from vbd_scan.imaging.views import View
+from vbd_scan.workers import pool
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
@@ -27,6 +31,22 @@ settings.register_profile(
 settings.load_profile("vbd")
 
 ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session", autouse=True)
+def forked_workers():
+    """Quick workers for scans in this process. Commands in their own processes start real ones."""
+    if sys.platform != "linux":
+        yield
+        return
+    with closing(Nursery()) as nursery, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pool, "spawn", nursery.spawn)
+        yield
+
+
+@pytest.fixture
+def real_workers(monkeypatch):
+    monkeypatch.setattr(pool, "spawn", processes.spawn)
 
 
 @pytest.fixture(scope="session")

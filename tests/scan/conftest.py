@@ -12,6 +12,7 @@ from tests.scan import toy
 from vbd_scan.bundle import write_bundle
 from vbd_scan.commands.console import application, guarded
 from vbd_scan.commands.scan import scan as scan_command
+from vbd_scan.engine import runtime
 
 ROOT = Path(__file__).parents[2]
 USUAL = ("--bundle", "bundle.zip", "--workers", "1", "--device", "cpu")
@@ -66,3 +67,23 @@ def start(here):
     for process in started:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """`gpu(lie)` passes each output on "cuda" through `lie(name, inputs, output)`."""
+    start, run = runtime.Session.__init__, runtime.Session.run
+
+    def install(lie=lambda name, inputs, output: output):
+        def start_on_cpu(session, graph, device="cpu", threads=1, name=""):
+            start(session, graph, "cpu", threads, name)
+            session.lie = lie if device == "cuda" else lambda name, inputs, output: output
+
+        def run_and_lie(session, **inputs):
+            return session.lie(session._name, inputs, run(session, **inputs))
+
+        monkeypatch.setattr(runtime.Session, "__init__", start_on_cpu)
+        monkeypatch.setattr(runtime.Session, "run", run_and_lie)
+        monkeypatch.setattr(runtime, "_cuda_obstacle", lambda: None)
+
+    return install

@@ -10,7 +10,6 @@ from vbd_scan import Scanner, VbdError
 from vbd_scan.bundle import write_bundle
 from vbd_scan.bundle.manifest import Fused, LabelEvidence, Witness
 from vbd_scan.commands.check_gpu import check_gpu
-from vbd_scan.engine import runtime
 
 
 def table(count, inputs=toy.IMAGES):
@@ -39,26 +38,6 @@ def with_every_graph():
 
 
 BUNDLE = with_every_graph()
-
-
-@pytest.fixture
-def gpu(monkeypatch):
-    """`gpu(lie)` passes each output on "cuda" through `lie(name, inputs, output)`."""
-    start, run = runtime.Session.__init__, runtime.Session.run
-
-    def install(lie=lambda name, inputs, output: output):
-        def start_on_cpu(session, graph, device="cpu", threads=1, name=""):
-            start(session, graph, "cpu", threads, name)
-            session.lie = lie if device == "cuda" else lambda name, inputs, output: output
-
-        def run_and_lie(session, **inputs):
-            return session.lie(session._name, inputs, run(session, **inputs))
-
-        monkeypatch.setattr(runtime.Session, "__init__", start_on_cpu)
-        monkeypatch.setattr(runtime.Session, "run", run_and_lie)
-        monkeypatch.setattr(runtime, "_cuda_obstacle", lambda: None)
-
-    return install
 
 
 @pytest.mark.parametrize("graph", [name for name in BUNDLE.files if name.endswith(".onnx")])

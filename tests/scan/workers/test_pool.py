@@ -10,10 +10,10 @@ import pytest
 
 from tests.scan import toy
 from tests.scan.workers import faults
-from vbd_scan import Scanner, VbdError, scanner
+from vbd_scan import Scanner, VbdError, processes, scanner
 from vbd_scan.commands.check_gpu import check_gpu
 from vbd_scan.datasets.sources import Source, Unreadable
-from vbd_scan.engine import runtime, scoring
+from vbd_scan.engine import runtime
 from vbd_scan.workers import pool, stream
 
 
@@ -29,24 +29,6 @@ def varied(here):
     return [replace(verdict, path=path) for verdict, path in zip(found, paths, strict=True)]
 
 
-@pytest.fixture
-def pretend_gpu(monkeypatch):
-    """CUDA sessions that run on the CPU, and add `skew[0]` to their output."""
-    skew = [0.0]
-
-    class Session(runtime.Session):
-        def __init__(self, graph, device, *rest):
-            super().__init__(graph, "cpu", *rest)
-            self.on_gpu = device == "cuda"
-
-        def run(self, **inputs):
-            return super().run(**inputs) + skew[0] * self.on_gpu
-
-    monkeypatch.setattr(runtime, "_cuda_obstacle", lambda: None)
-    monkeypatch.setattr(scoring, "Session", Session)
-    return skew
-
-
 @pytest.mark.parametrize(("workers", "first_chunk"), [(1, 1000), (3, 1)])
 def test_verdicts_and_their_order_depend_on_neither_workers_nor_chunks(
     varied, monkeypatch, workers, first_chunk
@@ -56,23 +38,24 @@ def test_verdicts_and_their_order_depend_on_neither_workers_nor_chunks(
         assert list(ready.scan("in")) == varied
 
 
-def test_on_a_gpu_the_workers_only_decode_and_the_verdicts_are_the_same(varied, pretend_gpu):
+def test_on_a_gpu_the_workers_only_decode_and_the_verdicts_are_the_same(varied, gpu):
+    skew = [0.0]
+    gpu(lambda name, inputs, output: output + skew[0])
     with Scanner("bundle.zip", workers=1) as ready:
         assert ready.device == "cuda"
         assert list(ready.scan("in")) == varied
-        pretend_gpu[0] = 100.0
+        skew[0] = 100.0
         assert {verdict.verdict for verdict in ready.scan("in")} == {"poisoned"}
 
 
 @pytest.mark.parametrize(
-    ("skew", "code", "words"), [(1e-6, 0, "agrees with the CPU on 3"), (0.05, 2, "on 1 of 3")]
+    ("skew", "code", "words"),
+    [(1e-6, 0, "agrees with the CPU on 3"), (0.05, 2, "differs from the CPU")],
 )
-def test_check_gpu_tells_rounding_from_a_real_difference(
-    here, call, pretend_gpu, skew, code, words
-):
+def test_check_gpu_tells_rounding_from_a_real_difference(here, call, gpu, skew, code, words):
     files = {"1.png": toy.CLEAN, "2.png": toy.POISONED, "3.png": toy.FAINT, "4.png": b""}
     toy.write(here / "in/cat", files)
-    pretend_gpu[0] = skew
+    gpu(lambda name, inputs, output: output + skew)
     ran = call(check_gpu, "in", "--bundle", "bundle.zip")
     assert ran.code == code and words in ran.err
 
@@ -94,7 +77,9 @@ def test_without_a_gpu_cuda_is_refused_and_auto_names_the_cpu_once(here, scan, c
         (faults.RAISE, "the decoder failed (KeyError"),
     ],
 )
-def test_a_file_that_breaks_the_decoder_costs_only_itself(here, monkeypatch, content, reason):
+def test_a_file_that_breaks_the_decoder_costs_only_itself(
+    here, real_workers, monkeypatch, content, reason
+):
     seconds = 1 if content == faults.HANG else 60
     job = functools.partial(faults.FaultyJob, file_seconds=seconds)
     monkeypatch.setattr(scanner, "ScanJob", job)
@@ -139,7 +124,7 @@ def test_a_scanner_can_be_left_closed_and_moved_between_scans(here):
     ready.close()
 
 
-def test_a_python_file_among_the_images_is_never_imported_by_a_worker(here):
+def test_a_python_file_among_the_images_is_never_imported_by_a_worker(here, real_workers):
     toy.write(here, {"1.png": toy.CLEAN, "numpy.py": b"raise SystemExit"})
     with Scanner("bundle.zip", workers=1, device="cpu") as ready:
         assert [v.verdict for v in ready.scan("1.png")] == ["clean"]
@@ -150,3 +135,13 @@ def test_a_graph_that_cannot_run_is_one_error_not_a_verdict_for_each_file(here):
     broken = toy.changed(toy.bundle(), {"t0/detector.onnx": toy.GRADIENT})
     with pytest.raises(VbdError, match=r"t0/detector\.onnx cannot be run"):
         list(Scanner(broken, workers=1, device="cpu").scan("1.png"))
+
+
+def test_a_worker_that_was_started_ahead_is_the_one_that_scans(here, real_workers):
+    toy.write(here, {"1.png": toy.POISONED})
+    processes.spawn_ahead("vbd_scan.workers.child", "serve_scan")
+    [early] = processes._ahead.values()
+    with Scanner("bundle.zip", workers=1, device="cpu") as ready:
+        assert [v.verdict for v in ready.scan("1.png")] == ["poisoned"]
+        assert early.poll() is None
+    assert early.poll() is not None
