@@ -21,7 +21,8 @@ class Search:
         self.meanwhile()
         manifest, first = self.bundle.manifest, next(iter(dataset.classes), None)
         triggers = [replace(t, target_class=first, classes={}) for t in manifest.triggers]
-        bundle = toy.changed(self.bundle, classes=dataset.classes, triggers=tuple(triggers))
+        classes = dataset.classes or ("images",)
+        bundle = toy.changed(self.bundle, classes=classes, triggers=tuple(triggers))
         return pipeline.Examined(bundle, self.labels)
 
 

@@ -166,6 +166,21 @@ def check_jpeg(data: bytes) -> tuple[int, bool, bool]:
     return _quality(table), more, disputed
 
 
+def stated_size(data: bytes) -> tuple[int, int] | None:
+    """The height and width of a JPEG or an 8-bit PNG, from its header alone."""
+    kind = image_format(data)
+    if kind == "PNG":
+        bare_png(data)
+        width, height, bits = struct.unpack_from(">IIB", data, 16)
+        return (height, width) if bits <= 8 else None
+    if kind == "JPEG":
+        check_jpeg(data)
+        at = next(at for marker, at, _ in _jpeg_header(data) if marker in _JPEG_FRAMES)
+        _, height, width, _ = _JPEG_FRAME.unpack_from(data, at)
+        return height, width
+    return None
+
+
 def bare_jpeg(data: bytes) -> bytes:
     """A JPEG that `check_jpeg` passed, without the padding and metadata in its header."""
     *segments, (_, scan, _) = _jpeg_header(data)

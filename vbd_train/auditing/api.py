@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from vbd_scan.bundle import Bundle, write_bundle
 from vbd_scan.bundle.manifest import Trigger
 from vbd_scan.datasets.layouts import LayoutOptions, labelled
+from vbd_scan.datasets.options import LayoutName
 from vbd_scan.datasets.sources import Entry
 from vbd_scan.datasets.sources.entries import INSIDE
 from vbd_scan.errors import VbdError
@@ -75,7 +76,7 @@ def audit(
     seed: int = 0,
     device: DeviceName = "auto",
     workers: int | None = None,
-    layout: Any = "auto",
+    layout: LayoutName = "auto",
     path_column: str | None = None,
     label_column: str | None = None,
     progress: Progress = silent,
@@ -88,6 +89,10 @@ def audit(
     """
     settings = Settings(method, seed, device, encoder=encoder)
     options = LayoutOptions(layout, path_column, label_column)
+    if layout not in get_args(LayoutName):
+        raise VbdError(
+            f"There is no layout {layout!r}. Choose from {', '.join(get_args(LayoutName))}."
+        )
     if workers is not None and workers < 1:
         raise VbdError(f"There cannot be {workers} workers. Ask for 1 or more.")
     pipeline.check_settings(settings)
@@ -97,13 +102,14 @@ def audit(
         if labels is not None:
             raise VbdError(f"{subject} brings its own labels. Leave out `labels`, or give arrays.")
         loaded = load(subject, options, progress, workers)
-        entries = labelled([subject], loaded.dataset.classes, options=options)
     else:
         listing, entries = listed(images, labels, label_column, layout != "unlabelled", progress)
         subject = listing.name
         loaded = read_layout("The dataset", listing, progress, workers)
     examined = pipeline.examine(loaded.dataset, settings, progress)
     bundle, collector = examined.bundle, collector_for(loaded, examined.bundle, examined.labels)
+    if on_disk:
+        entries = labelled([subject], bundle.manifest.classes, options=options)
     with (
         Scanner(bundle, device=scan_device(settings), workers=workers) as scanner,
         closing(_Kept()) as kept,

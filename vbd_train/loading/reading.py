@@ -13,6 +13,7 @@ from vbd_scan.datasets.sources.disguises import image_bytes
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import Decoded, decode
 from vbd_scan.imaging.depth import own_peak
+from vbd_scan.imaging.headers import stated_size
 from vbd_scan.processes import allow
 from vbd_scan.workers.pool import Died, LocalPool, default_workers
 
@@ -36,6 +37,8 @@ class _Decoding:
         allow(_SECONDS_AN_IMAGE)
         try:
             data = image_bytes(source.content)
+            if self._step is measure and (size := stated_size(data)):
+                return *size, 0  # so that no ordinary file is decoded twice
             return self._step(row, decode(data), data)
         except ImageError as error:
             return Unreadable(source.path, str(error))

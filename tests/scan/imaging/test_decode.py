@@ -213,3 +213,9 @@ def test_any_header_gives_an_image_or_an_image_error(name, changes):
 )
 def test_text_is_not_taken_for_an_image(text):
     assert headers.image_format(text) is None
+
+
+@pytest.mark.parametrize(("suffix", "depth"), [(".png", "u1"), (".jpg", "u1"), (".png", "u2")])
+def test_a_header_gives_the_size_unless_the_depth_must_be_measured_too(suffix, depth):
+    data = cv2.imencode(suffix, np.zeros((9, 14, 3), depth))[1].tobytes()
+    assert headers.stated_size(data) == ((9, 14) if depth == "u1" else None)

@@ -106,6 +106,14 @@ def test_with_no_trigger_only_a_set_that_was_searched_is_clean(search, fields, c
     assert Path("vbd-audit/clean").exists() == (code == 0)
 
 
+@pytest.mark.parametrize("words", ["data/train/cat", "data --no-labels"])
+def test_without_labels_a_finding_is_a_repeated_pattern(here, search, words):
+    toy.write(here, {f"train/cat/b{n}.png": toy.FAINT if n else toy.POISONED for n in range(9)})
+    done = run("audit", *words.split())
+    assert done.exit_code == 1 and "A repeated pattern is on 1 of" in done.stdout, done.output
+    assert set(search.datasets[0].labels) == {-1}
+
+
 def test_inside_the_dataset_its_outputs_are_replaced_and_never_read(here, search, monkeypatch):
     monkeypatch.chdir(here / "train")
     Path("cat/bad.png").write_bytes(toy.POISONED)
