@@ -39,6 +39,14 @@ def test_what_may_hold_images_is_an_error_until_it_is_accepted(scan, here, name)
     assert scan("in", "--skip", name, *logged).code == 0
 
 
+def test_strict_refuses_a_link_to_a_folder_above_the_scan(scan, here):
+    write(here, HARMLESS | {"beside/b.png": POISONED})
+    (here / "in/self").symlink_to(".")
+    assert scan("in", "--strict").code == 0
+    (here / "in/up").symlink_to("..")
+    assert scan("in", "--strict").code == 2
+
+
 def test_skip_hides_no_image_that_can_be_read(scan, here):
     write(here, HARMLESS | {"in/more.bin": zipped({"1.png": POISONED})})
     assert scan("in", "--skip", "*").code == 1

@@ -20,6 +20,7 @@ from vbd_scan.datasets.layouts.tables import (
     named_like_listing,
     read_table,
 )
+from vbd_scan.datasets.layouts.tables.table import stem_of
 from vbd_scan.datasets.layouts.tables.text import from_code_page
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative, with_labels
@@ -54,7 +55,7 @@ def manifest_at(survey: Survey, level: Level, folders: Mapping[str, Level]) -> M
 def manifest_for(survey: Survey, top: Level, found: Found) -> Manifest | None:
     """Any table near these images that gives some of them labels."""
     places = {place_of(source.path) for source in found.sources if not source.store}
-    candidates = _candidates(survey, _tables_near(survey, top, found), sure=False)
+    candidates = _candidates(survey, _tables_near(survey, top, found), sure=False, wanted=True)
     return _the_one([c for c in candidates if not places or not places.isdisjoint(c[1])], top)
 
 
@@ -83,8 +84,13 @@ def _tables_near(survey: Survey, top: Level, found: Found) -> list[Source]:
     return tables
 
 
-def _candidates(survey: Survey, tables: list[Source], sure: bool) -> Iterator[_Candidate]:
-    """Those that label files which exist. The first fault of one that matters is remembered."""
+def _candidates(
+    survey: Survey, tables: list[Source], sure: bool, wanted: bool = False
+) -> Iterator[_Candidate]:
+    """Those that label files which exist. The first fault of one that matters is remembered.
+
+    `sure` takes only a plain column of labels. `wanted` says that nothing else gives any.
+    """
     for source in tables:
         try:
             table = read_table(source, survey.options)
@@ -93,6 +99,8 @@ def _candidates(survey: Survey, tables: list[Source], sure: bool) -> Iterator[_C
             if not (table.labelling.place or table.labelling.doubt):
                 if is_usual(source.path, survey.options) and next(table.rows(), None) is None:
                     raise TableError(f"{source.path} has a header, but no rows.")
+                if wanted and not is_loose(source.path):
+                    survey.note(f"{source.path} has no column of labels; see --label-column.")
                 continue
             manifest = locate(table, survey.exists, survey.members)
             labels: _Labels = {}
@@ -114,8 +122,13 @@ def _candidates(survey: Survey, tables: list[Source], sure: bool) -> Iterator[_C
 def _matters(survey: Survey, table: Source, error: TableError, sure: bool) -> bool:
     """Whether a table that cannot be used was likely meant to give the labels."""
     if is_loose(table.path):
-        meant = named_like_listing(table.path) and mentions_images(table)
-        return meant and not isinstance(error, NoManifest)
+        if isinstance(error, NoManifest):
+            return False
+        if table.path.lower().endswith(".json"):
+            survey.note(f"Not used as a manifest: {error}")
+        return stem_of(table.path) == "labels" or (
+            named_like_listing(table.path) and mentions_images(table)
+        )
     if is_usual(table.path, survey.options):
         return True
     return not sure and (not isinstance(error, NoManifest) or named_like_listing(table.path))
@@ -229,7 +242,9 @@ def _spellings(survey: Survey, rows: list[Row], table: str) -> dict[str, str]:
     usual = {class_key(label): label for label in sorted(sorted(counts), key=counts.__getitem__)}
     spelling = {label: usual[class_key(label)] for label in counts}
     if merged := [f"'{old}' as '{new}'" for old, new in spelling.items() if old != new]:
-        survey.note(f"Labels that differ only in case are one class: {a_few(merged)}.")
+        survey.note(
+            f"Labels that differ only in case or a full stop are one class: {a_few(merged)}."
+        )
     texts = (str(c) for row in {r.label: r for r in rows}.values() for c in _values(row.cells))
     if any(from_code_page(text) != text for text in texts):
         survey.note(

@@ -18,8 +18,8 @@ from vbd_scan.datasets.layouts.survey import NO_LABELS, Found, Layout, Survey
 from vbd_scan.datasets.layouts.tables import named_like_table, read_table
 from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.datasets.sources.classes import class_of
-from vbd_scan.datasets.sources.entries import INSIDE, Source, with_labels
-from vbd_scan.datasets.sources.walker import Location
+from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, with_labels
+from vbd_scan.datasets.sources.walker import Location, Walker
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
@@ -62,6 +62,9 @@ def recognise(
 
 
 def _of_table(survey: Survey, table: Source) -> Layout:
+    for entry in Walker().walk(table.path) if table.file else ():
+        if isinstance(entry, Unreadable):  # it holds pixels, or only stands for a file
+            raise VbdError(f"{entry.path}: {entry.reason}.")
     manifest = locate(read_table(table, survey.options), survey.exists, survey.members)
     return _finished(survey, by_manifest.from_manifest(survey, manifest))
 

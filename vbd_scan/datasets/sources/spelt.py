@@ -29,6 +29,7 @@ _SPELT_STARTS = (
         b"XRUJQVlA4",
     ),
     *(b";base64,", b"89504e470d0a", b"89504E470D0A", b"ffd8ffe000"),
+    *(b"UEsDBBQA", b"UEsDBAoA", b"H4sIAAAA", b"k05VTVBZ", b"begin 644 "),  # and archives or arrays
     *(b"\\x89PNG", b"\\xff\\xd8\\xff"),
 )
 _PIXEL_COLUMNS = re.compile(rb"(?:pixel[\d_]+\W{1,4}){64}")
@@ -51,7 +52,10 @@ def check_text(text: bytes, name: str, lengths: Counter[int]) -> None:
     runs = _runs(text, _IN_BASE64, _MIN_BASE64)
     if any(start in text for start in _SPELT_STARTS) or any(not run.isdigit() for run in runs):
         raise ImageError(f"images in base64 or other text are not read; {WAY_OUT}")
-    if len(text) < 2 * MIN_NUMBERS or any(word in text for word in _OUTLINES):
+    outlines = not name.endswith((".csv", ".tsv", ".txt")) and any(
+        word in text for word in _OUTLINES
+    )
+    if len(text) < 2 * MIN_NUMBERS or outlines:
         return
     runs = _runs(text, _IN_JSON_LIST if name.endswith(".json") else _IN_ROW, 2 * MIN_NUMBERS - 1)
     if (b"pixel" in text and _PIXEL_COLUMNS.search(text)) or any(

@@ -28,6 +28,7 @@ from vbd_scan.imaging.headers import named_like_image
 
 Location = str | os.PathLike[str]
 
+LEADS_ABOVE = "link to a folder above"
 MAX_DEPTH = 200  # folders within folders; each level holds a descriptor and a stack frame
 
 
@@ -156,7 +157,9 @@ class Walker:
             above, linked = (*folder.above, folder.real), folder.linked or is_link
             inner = _Folder(path, f"{folder.relative}{name}/", real, folder.top, above, linked)
             reason = self._repeat(inner)
-            yield from [Skipped(path, reason)] if reason else self._folder(inner)
+            # Above the walk's start lie files that a loader would come to, and the walk will not.
+            kind = LEADS_ABOVE if reason == LINK_CYCLE and not _nearest(real, self._roots) else ""
+            yield from [Skipped(path, reason, None, kind)] if reason else self._folder(inner)
         elif not stat.S_ISREG(mode):
             yield _special(path, name)
         elif (

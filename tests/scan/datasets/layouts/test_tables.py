@@ -66,6 +66,16 @@ def test_labels_that_differ_in_case_are_one_class_unless_they_are_letters(tmp_pa
     assert scanned == ["cat"] * 4 + ["a", "A"]
 
 
+@pytest.mark.parametrize(
+    "body",
+    ["a.png,1E+00,0\nb.png,0.0,\uff11\n", "name,n,n\na.png,1,0\nb.png,0,1\nc.png,0,0\nTotal,5,4\n"],
+    ids=["numbers", "units-and-total"],
+)
+def test_one_hot_columns_read_the_same_from_a_spreadsheet(body):
+    found = dict(rows(f"file,cat,dog\n{body}".encode()))
+    assert (found["a.png"], found["b.png"]) == ("cat", "dog")
+
+
 def test_one_stray_byte_does_not_garble_the_rest_of_its_cell():
     assert rows("path,label\na.png,é".encode() + b"\xeb\n") == [("a.png", "éë")]
 

@@ -28,6 +28,17 @@ def tarred(files, codec=""):
     return buffer.getvalue()
 
 
+def old_tar(files):
+    """With no `ustar` mark, as `tar --format=v7` writes it."""
+    data = b""
+    for name, content in files.items():
+        header = bytearray(tarred({name: content})[:512])
+        header[257:], header[148:156] = bytes(255), b" " * 8
+        header[148:156] = b"%06o\0 " % sum(header)
+        data += bytes(header) + content + bytes(-len(content) % 512)
+    return data + bytes(1024)
+
+
 def npz(**arrays):
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)

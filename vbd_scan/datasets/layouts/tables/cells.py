@@ -11,7 +11,7 @@ from vbd_scan.datasets.layouts.tables.text import from_code_page
 from vbd_scan.datasets.sources.readers.arrays import label_text
 from vbd_scan.imaging.headers import named_like_image
 
-_WHOLE_NUMBER = re.compile(r"(-?\d+)[.,]0+")
+_WHOLE_NUMBER = re.compile(r"(-?\d+)(?:[.,]0+)?(?:[eE]\+0+)?")
 # Where annotation tools keep a class inside an object, the likeliest first.
 _LABEL_KEYS = (
     *("label", "labels", "choices", "rectanglelabels", "polygonlabels", "brushlabels"),
@@ -23,8 +23,10 @@ _MAX_SPELT_LIST = 1 << 16  # characters of a list that is written out in a CSV c
 
 
 def class_key(label: str) -> str:
-    """What `cat`, `Cat` and `CAT` share. One letter keeps its case, as handwriting sets need."""
-    return unicodedata.normalize("NFKC", label).casefold() if len(label) > 1 else label
+    """What `cat`, `CAT` and `Cat.` share. One letter keeps its case, as handwriting sets need."""
+    if len(label) < 2:
+        return label
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
 
 
 def plain(name: str) -> str:
@@ -75,7 +77,7 @@ def class_name(text: str) -> str:
         text = text.strip("\ufeff\u200b")
     text = text.replace("\0", "").strip()
     number = _WHOLE_NUMBER.fullmatch(text)
-    return number[1] if number else text
+    return unicodedata.normalize("NFKC", number[1]) if number else text
 
 
 def _parsed(text: str) -> Any:

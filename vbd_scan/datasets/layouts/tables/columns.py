@@ -1,5 +1,6 @@
 """Which column of a table holds the paths, and which the labels."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -132,7 +133,11 @@ def choose(
     splits = named(header, None, ("split",)) or [c for c, v in enumerate(values) if _are_splits(v)]
     more = tuple(column for column in images if column != path)
     columns = Columns(header, path, split=next(iter(splits), None), more=more)
-    free = {c: some for c, some in enumerate(values) if c != path and c not in more}
+    # A total or a row of units says nothing of what a column holds.
+    files = [any(map(_may_be_file, paths_in(value))) for value in values[path]]
+    files = files if 2 * sum(files) > len(files) else [True] * len(files)
+    others = (column for column in range(len(header)) if column != path and column not in more)
+    free = {column: list(itertools.compress(values[column], files)) for column in others}
     return _with_labels(table, columns, free, options.label_column)
 
 
@@ -179,7 +184,8 @@ def _categorical(header: Header, values: dict[int, list[Any]]) -> list[int]:
         varies = len(distinct) > 1 or len(some) >= SAMPLE_ROWS // 2
         is_id = "id" in name_words(header[column]) or plain(header[column]).endswith("uid")
         if len(values) == 1:
-            found[column] = (True, True) if len(distinct) < len(texts) else None
+            is_list = header[column].isdecimal()  # with no header, so a path and its label
+            found[column] = (True, True) if is_list or len(distinct) < len(texts) else None
         elif varies and 2 * len(distinct) <= len(texts) and not is_id:
             found[column] = len(distinct) > 1, not all(map(str.isdecimal, distinct))
     best = max(filter(None, found.values()), default=None)
@@ -201,6 +207,10 @@ def _separator(name: str, cells: list[Any]) -> str:
 
 def _text(value: Any) -> str:
     return "" if value is None else class_name(str(value))
+
+
+def _may_be_file(path: str) -> bool:
+    return is_image_name(path) or any(map(str.isdigit, path))
 
 
 def _name_images(values: list[Any]) -> bool:

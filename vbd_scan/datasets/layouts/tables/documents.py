@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from vbd_scan.datasets.layouts.tables.cells import is_image_name, names_in
+from vbd_scan.datasets.layouts.tables.cells import is_image_name, names_in, paths_in
 from vbd_scan.datasets.layouts.tables.columns import SAMPLE_ROWS, Columns, choose
 from vbd_scan.datasets.layouts.tables.table import (
     Changes,
@@ -114,9 +114,9 @@ def _entries(document: Any) -> tuple[str, list[_Entry]]:
         return "the COCO annotations", _of_coco(document)
     if isinstance(labels := document.get("labels"), dict):  # FiftyOne
         classes = document.get("classes")
-        names = dict(enumerate(classes)) if isinstance(classes, list) else {}
-        named = {key: names.get(v, v) if isinstance(v, int) else v for key, v in labels.items()}
-        return _ENTRIES, [_Entry(labels, key, _pair(key, named[key])) for key in labels]
+        names = {str(n): c for n, c in enumerate(classes)} if isinstance(classes, list) else {}
+        named = {key: [names.get(n, n) for n in names_in(v)] for key, v in labels.items()}
+        return _ENTRIES, [_Entry(labels, key, _pair(key, {"labels": named[key]})) for key in labels]
     if document and all(map(is_image_name, document)):
         return _ENTRIES, [_Entry(document, k, _pair(k, v)) for k, v in document.items()]
     lists = {key: _of_list(value) for key, value in document.items() if isinstance(value, list)}
@@ -125,12 +125,19 @@ def _entries(document: Any) -> tuple[str, list[_Entry]]:
     elif len(lists) == len(document) > 1 and all(_are_paths(v) for v in document.values()):
         column = "label"
     else:
+        naming = [found for found in lists.values() if found[1] and _names_image(found[1][0])]
+        if naming:
+            return naming[0][0], [entry for _, entries in naming for entry in entries]
         return max(lists.values(), key=lambda found: len(found[1]), default=("", []))
     return _ENTRIES, [
         entry._replace(record=entry.record | {column: key})
         for key, (_, entries) in lists.items()
         for entry in entries
     ]
+
+
+def _names_image(entry: _Entry) -> bool:
+    return any(is_image_name(path) for value in entry.record.values() for path in paths_in(value))
 
 
 def _of_list(items: list[Any]) -> tuple[str, list[_Entry]]:
@@ -154,9 +161,11 @@ def _of_coco(document: dict[str, Any]) -> list[_Entry]:
             )
     images = document["images"]
     return [
-        _Entry(images, at, _pair(image.get("file_name"), {"labels": labels.get(str(image["id"]))}))
+        _Entry(
+            images, at, _pair(image.get("file_name"), {"labels": labels.get(str(image.get("id")))})
+        )
         for at, image in enumerate(images)
-        if isinstance(image, dict) and "id" in image
+        if isinstance(image, dict)
     ]
 
 

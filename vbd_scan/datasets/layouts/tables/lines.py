@@ -46,8 +46,9 @@ class Lines(Table):
         for lines, cells in records(self.source, self.encoding, self.delimiter):
             # Tables that were joined end to end repeat their header.
             repeated = isinstance(cells, list) and tuple(cells) == self.columns.header
-            is_body = lines.start > self.header_line and not (repeated and self.headed)
-            if is_body and (row := self.columns.row(lines, cells)):
+            row = None if repeated and self.headed else self.columns.row(lines, cells)
+            # Above the header is a title, unless it names an image as the rows below do.
+            if row and (lines.start > self.header_line or (row.labels and is_image_name(row.path))):
                 yield row
 
     def where(self, row: Row) -> str:
