@@ -15,7 +15,7 @@ from vbd_scan.verdict import UNLABELLED
 from vbd_scan.workers.job import Chunk, Examined, Recall
 from vbd_scan.workers.pool import Died, Pool
 
-FIRST_CHUNK_FILES = 4  # until one is back, a file may take a millisecond or a second
+FIRST_CHUNK_FILES = 1  # until one is back, a file may take a millisecond or a second
 CHUNK_GROWTH = 4  # at most, from one answer to the next
 MAX_CHUNK_FILES = 4096
 MAX_CHUNK_BYTES = 8 << 20  # of images that travel in a chunk, out of a compressed archive

@@ -21,6 +21,7 @@ _LEAVES = "a link to a place that is not in the archive"
 _BLOCK, _CHECKSUM_AT = 512, 148
 _CHECKSUM_START = re.compile(rb"[ 0-3]")
 _CHECKSUM = re.compile(rb"[\s\x1c-\x1f+]{0,5}[0-7][0-7_oO]{2}|\x80\0\0")  # as `tarfile` takes it
+_TOO_HIGH = re.compile(rb"[1-7][0-7]{6}")  # for a block's sum; many JPEGs have such a table there
 
 
 def is_tar(head: bytes) -> bool:
@@ -39,7 +40,7 @@ def has_header(data: bytes) -> bool:
 
 def _is_header(data: bytes, at: int) -> bool:
     """By its checksum, which is all that a tar from before the `ustar` mark has."""
-    if not _CHECKSUM.match(data, at + _CHECKSUM_AT):
+    if not _CHECKSUM.match(data, at + _CHECKSUM_AT) or _TOO_HIGH.match(data, at + _CHECKSUM_AT):
         return False
     try:
         tarfile.TarInfo.frombuf(data[at : at + _BLOCK], "utf-8", "replace")
