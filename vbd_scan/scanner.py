@@ -43,7 +43,6 @@ class Batch:
     labelled: int = 0
     disputed: int = 0  # images with more than one reading
     resized: int = 0
-    multi_frame: int = 0
 
     def only(self, rows: list[int], counts: bool = True) -> "Batch":
         columns: dict[str, Any] = {
@@ -222,8 +221,7 @@ class Scanner:
         unscored = [row for row in (*errors, *found.unchanged) if row < count]
         labelled = int(np.count_nonzero(np.delete(chunk.labels[:count], unscored) >= 0))
         disputed = sum(row < count for row in found.others)
-        counts = labelled, disputed, found.resized, found.multi_frame
-        return Batch(items, verdicts, closest, readings, digests, *counts)
+        return Batch(items, verdicts, closest, readings, digests, labelled, disputed, found.resized)
 
     def _verdicts(self, paths: list[str], scores: Scores, errors: dict[int, str]) -> list[Verdict]:
         values = score_of(scores.margin).tolist()

@@ -96,6 +96,7 @@ def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, boo
     chunks could make loaders differ.
     """
     spans, start, at, animated, disputed = [], 0, _PNG_SIGNATURE_BYTES, False, False
+    pixels_end = 0
     try:
         first, width, height = _PNG_START.unpack_from(data)
         if first != b"\0\0\0\rIHDR":
@@ -104,7 +105,11 @@ def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, boo
         for _ in range(MAX_SEGMENTS):
             length, kind = _PNG_CHUNK.unpack_from(data, at)
             end = at + length + _PNG_CHUNK_FRAME
-            if kind >= b"a" and kind not in keep:
+            if kind == b"IDAT":
+                if pixels_end not in (0, at):  # a lenient loader would show the first part alone
+                    raise ImageError("damaged PNG: other chunks interrupt its pixels")
+                pixels_end = end
+            elif kind >= b"a" and kind not in keep:
                 animated |= kind == b"fdAT"
                 disputed |= not metadata.is_inert_png_chunk(kind, data[at + 8 : end - 4])
                 spans.append(data[start:at])
@@ -163,7 +168,7 @@ def check_jpeg(data: bytes) -> tuple[int, bool, bool]:
         raise ImageError("truncated JPEG")
     if frame != _BASELINE and data.count(b"\xff\xda", at) > MAX_JPEG_SCANS:
         raise ImageError(f"JPEG is past the limit of {MAX_JPEG_SCANS:,} scans")
-    return _quality(table), more, disputed
+    return _quality(table), more, disputed or more
 
 
 def stated_size(data: bytes) -> tuple[int, int] | None:

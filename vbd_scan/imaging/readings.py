@@ -90,11 +90,15 @@ def _distinct(first: Image, loaded: Iterable[np.ndarray]) -> Iterator[Image]:
 def _from_pillow(data: bytes, kind: str) -> Iterator[np.ndarray]:
     """Every frame, since imageio, tifffile and torchvision's decoders give them all."""
     with by_pillow(kind, opened, data, kind) as file:
-        # A JPEG's further pictures are previews and depth maps, which no loader gives.
-        frames = 1 if kind == "JPEG" else by_pillow(kind, getattr, file, "n_frames", 1)
+        frames = by_pillow(kind, getattr, file, "n_frames", 1)
         pixels = 0
         for number in range(frames):
-            loaded = by_pillow(kind, _frame, file, number)
+            try:
+                loaded = by_pillow(kind, _frame, file, number)
+            except ImageError:
+                if kind == "JPEG" and number:  # editors drop a camera's previews, and keep the list
+                    continue
+                raise
             pixels += file.width * file.height
             if frames > MAX_FRAMES or pixels > MAX_ANIMATION_PIXELS:
                 raise ImageError(

@@ -109,7 +109,6 @@ class Station:
         summary.labelled += batch.labelled
         summary.disputed += batch.disputed
         summary.resized += batch.resized
-        summary.multi_frame += batch.multi_frame
         if self.collector:
             collect(self.collector, batch)
         if self.quarantine and flagged:

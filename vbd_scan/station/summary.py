@@ -25,7 +25,6 @@ class Summary:
     labelled: int = 0
     disputed: int = 0
     resized: int = 0
-    multi_frame: int = 0
     overlays: int = 0
     not_drawn: int = 0
     moved: int = 0
@@ -95,7 +94,6 @@ class Summary:
             (self.earlier, "Resumed after {}.", "earlier verdict"),
             (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
             (self.disputed, "Kept the worst of several readings or frames for {}.", "image"),
-            (self.multi_frame, "Read only the first frame of {}.", "multi-picture JPEG"),
             (self.labelled, f"Used a label for {{}}: {labels}.", "image"),
             (unlabelled - self.labelled, "No label was used for {}.", "image"),
             (self.overlays, "Wrote {}.", "overlay"),

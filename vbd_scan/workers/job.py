@@ -68,7 +68,6 @@ class Examined:
     digests: dict[int, bytes] = field(default_factory=dict)
     unchanged: list[int] = field(default_factory=list)
     resized: int = 0
-    multi_frame: int = 0
     seconds: float = 0.0
 
     @classmethod
@@ -175,8 +174,6 @@ class _Examiner:
                 found.errors[first + slot] = _reason(error)
             else:
                 found.resized += self._scales and image.shape != self._usual
-                if decoded.multi_frame and decoded.jpeg_quality:
-                    found.multi_frame += 1
 
     def _score_others(
         self, readings: Iterator[Image], chunk: Chunk, row: int, found: Examined

@@ -135,11 +135,24 @@ def test_whatever_is_done_to_exif_data_no_loader_sees_more(changes):
     assert all(among(image, ours) for image in loaded(data))
 
 
-@pytest.mark.parametrize("form", ["GIF", "PNG", "TIFF", "WEBP"])
+@pytest.mark.parametrize("form", ["GIF", "PNG", "TIFF", "WEBP", "MPO"])
 def test_every_frame_is_scored(form):
     frames = [Image.fromarray(np.full((8, 8, 3), value, np.uint8)) for value in (10, 100, 200)]
     data = saved(frames[0], form, save_all=True, append_images=frames[1:], lossless=True)
     assert [image[0, 0, 0] for image in scored(data)] == [10, 100, 200]
+
+
+def test_a_photograph_that_lists_a_preview_which_is_gone_is_whole():
+    data = saved(PICTURE, "MPO", save_all=True, append_images=[PICTURE])
+    assert len(scored(data[: data.rindex(b"\xff\xd8\xff")])) == 1
+
+
+def test_pixels_that_a_lenient_loader_would_cut_short_are_an_error():
+    rows = zlib.compress(b"".join(b"\0" + row.tobytes() for row in PIXELS))
+    head, first, rest = FILES["PNG"][:33], chunk(b"IDAT", rows[:500]), chunk(b"IDAT", rows[500:])
+    assert among(PIXELS, scored(head + first + rest + chunk(b"IEND", b"")))
+    with pytest.raises(ImageError, match="interrupt"):
+        scored(head + first + chunk(b"tEXt", b"A\0b") + rest + chunk(b"IEND", b""))
 
 
 def test_too_many_frames_are_an_error(monkeypatch):
