@@ -9,7 +9,6 @@ import io
 import re
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import cv2
@@ -33,6 +32,8 @@ _JPEG_DAMAGE = re.compile(
     r"Corrupt JPEG data: (?![1-8] extraneous).*|Premature end.*|Inconsistent progression.*"
 )
 _TIFF_BITS, _TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 258, 322, 323
+_TIFF_PLANES, _SEPARATE = 284, 2
+_HIGH_BYTE_OF_14_BITS = 1 << 6  # below this, the picture may lie in the low bytes
 _PNG_BITS_AT = 24
 _PHOTO_CD = b"PCD_", 2048  # Pillow tries this mark on whatever its own parser gives up on
 _COMMENT_IN_NUMBER = re.compile(rb"\d#")  # Pillow reads on after it, and OpenCV does not
@@ -117,6 +118,15 @@ def deep_samples(file: "PIL.Image.Image") -> np.ndarray | None:
     return np.asarray(file, np.uint16 if (file.format, file.mode) == ("PPM", "I") else None)
 
 
+def has_deep_colour(file: "PIL.Image.Image") -> bool:
+    """Whether the current page of a TIFF has 16-bit colour, which only OpenCV gives whole."""
+    tags = getattr(file, "tag_v2", {})
+    deep = not file.mode.startswith("I") and 16 in tags.get(_TIFF_BITS, ())
+    if deep and tags.get(_TIFF_PLANES) == _SEPARATE:  # OpenCV garbles these
+        raise ImageError("16-bit TIFF with a plane for each colour is not read; convert it to PNG")
+    return deep
+
+
 def _check_frame(file: "PIL.Image.Image") -> None:
     headers.check_size(*file.size)
     tags = getattr(file, "tag_v2", {})
@@ -159,14 +169,19 @@ def _with_pillow(data: bytes, kind: str) -> Decoded:
     def first_frame() -> tuple[np.ndarray, bool, bool]:
         with opened(data, kind) as file:
             samples = deep_samples(file)
-            cut = samples is None and 16 in getattr(file, "tag_v2", {}).get(_TIFF_BITS, ())
+            cut = samples is None and (
+                has_deep_colour(file) or headers.declares_deep_colour(kind, data)
+            )
             pixels = rgb_of(file) if samples is None else samples
             return pixels, cut, bool(getattr(file, "is_animated", False))
 
     pixels, cut, animated = by_pillow(kind, first_frame)
     if cut:  # Pillow keeps only the high byte of 16-bit colour
-        with suppress(ImageError):
+        try:
             pixels = _with_opencv(data, kind, cv2.IMREAD_ANYDEPTH)
+        except ImageError:
+            if pixels.max() < _HIGH_BYTE_OF_14_BITS:
+                raise ImageError(f"such a 16-bit {kind} is not read; convert it to PNG") from None
     if pixels.dtype != np.uint8:
         return _deep(pixels, animated)
     return Decoded(pixels, animated, 0, not metadata.is_plain(kind, data))

@@ -50,6 +50,11 @@ _SIGNATURES = {
     "EXR": rb"\x76\x2f\x31\x01",
     "HDR": rb"#\?(?:RADIANCE|RGBE)",
     "PAM": rb"P7\s+(?:WIDTH|#)|P[Ff]\s+\d+\s+\d+\s",
+    "DIB": rb"[\x28\x34\x38\x40\x6c\x7c]\0\0\0..\0\0....\x01\0[\x01\x04\x08\x10\x18\x20]\0",
+    "BLP": rb"BLP[12][\0\x01]\0",
+    "IM": rb"Image type: ",
+    "XBM": rb"\s*#define\s+\S*_width\s+\d+\s+#define\s+\S*_height\s",
+    "XPM": rb"/\* XPM \*/",
     "DICOM": rb".{128}DICM",
 }
 _SIGNATURE = re.compile(
@@ -220,6 +225,15 @@ def _quality(table: bytes) -> int:
     percent = np.where(quality < 50, 5000 // quality, 200 - 2 * quality)
     tables = ((np.array(_LUMINANCE_STEPS.split(), int) * percent + 50) // 100).clip(1, 255)
     return int(np.abs(tables - steps).sum(axis=1).argmin()) + 1
+
+
+_DEEP_JPEG2000 = re.compile(rb"\xff\x4f\xff\x51.{38}[\x08-\x0f]", re.DOTALL)
+_PLAIN_PPM = re.compile(rb"P3" + (_PNM_GAP + rb"\d++") * 2 + _PNM_GAP + rb"0*65535\s")
+
+
+def declares_deep_colour(kind: str, data: bytes) -> bool:
+    """Whether a JPEG 2000, or a PPM written as text, has room for over 8 bits."""
+    return bool(_DEEP_JPEG2000.search(data) if kind == "JPEG2000" else _PLAIN_PPM.match(data))
 
 
 class Raster(NamedTuple):

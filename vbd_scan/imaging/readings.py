@@ -15,7 +15,15 @@ import numpy as np
 
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging import headers
-from vbd_scan.imaging.decode import Decoded, by_pillow, decode, deep_samples, opened, rgb_of
+from vbd_scan.imaging.decode import (
+    Decoded,
+    by_pillow,
+    decode,
+    deep_samples,
+    has_deep_colour,
+    opened,
+    rgb_of,
+)
 from vbd_scan.imaging.decode_messages import overheard
 from vbd_scan.imaging.depth import likely_peaks, own_peak, to_rgb
 from vbd_scan.imaging.views import Image
@@ -106,6 +114,8 @@ def _from_pillow(data: bytes, kind: str) -> Iterator[np.ndarray]:
                     f"or of {MAX_ANIMATION_PIXELS:,} pixels in all"
                 )
             yield from loaded
+            if number and by_pillow(kind, has_deep_colour, file):
+                yield _deep_page(data, number)
 
 
 def _frame(file: "PIL.Image.Image", number: int) -> list[np.ndarray]:
@@ -117,6 +127,16 @@ def _frame(file: "PIL.Image.Image", number: int) -> list[np.ndarray]:
         loaded.append(samples)
     ways = sorted({1, orientation_of(file), _UNDOING.get(applied, applied)})
     return [turned(image, way) for way in ways for image in loaded]
+
+
+def _deep_page(data: bytes, number: int) -> np.ndarray:
+    flags, page = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH, (number, number + 1)
+    with suppress(cv2.error):
+        buffer = np.frombuffer(data, np.uint8)
+        (_, pages), _ = overheard(cv2.imdecodemulti, buffer, flags, None, page)
+        if pages:
+            return pages[0][..., ::-1]
+    raise ImageError(f"damaged TIFF: page {number + 1} cannot be decoded")
 
 
 def _from_opencv(data: bytes, kind: str, deep: bool) -> Iterator[np.ndarray]:

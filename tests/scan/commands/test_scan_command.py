@@ -250,7 +250,7 @@ def test_listed_paths_may_name_the_outputs_of_an_earlier_scan(here, start):
     ("text", "code"),
     [
         ('path,label\n"1.png,cat\n', 2),
-        ("picture,kind\n1.png,cat\n", 2),
+        ("picture,kind\n1.png,cat\n", 1),
         ("path,label\nmoved/1.png,cat\n", 2),
         ("epoch,loss\n1,0.5\n", 0),
     ],

@@ -172,6 +172,24 @@ def test_fewer_bits_in_a_16_bit_file_are_not_black(suffix, bits, pixels):
     assert among(depth.to_rgb(pixels // 20), scored(widened(pixels // 20)))  # a dark one
 
 
+def test_twelve_bit_colour_is_not_black_in_rarer_files_or_on_later_pages():
+    pixels = np.tile(PIXELS, (2, 2, 1))
+    wide = pixels.astype(np.uint16) << 4
+    lossless = [cv2.IMWRITE_JPEG2000_COMPRESSION_X1000, 1000]
+    jpeg2000 = cv2.imencode(".jp2", wide[..., ::-1], lossless)[1].tobytes()
+    text = b"P3 56 40 65535\n" + " ".join(map(str, wide.ravel())).encode() + b"\n"
+    for data in (jpeg2000, text):
+        np.testing.assert_array_equal(decode(data).image, pixels)
+    pages = cv2.imencodemulti(".tiff", [wide // 2, wide[..., ::-1].copy()])[1].tobytes()
+    assert among(pixels, scored(pages))
+
+
+@pytest.mark.parametrize(("form", "mode"), [("DIB", "RGB"), ("BLP", "P"), ("XBM", "1")])
+def test_other_pictures_that_pillow_opens_are_known_under_any_name(form, mode):
+    with pytest.raises(ImageError, match=f"{form} images are not read"):
+        decode(saved(PICTURE.convert(mode), form))
+
+
 @given(st.sampled_from(depth.PEAKS), st.integers(0, 0xFFFF), st.integers(0, 20))
 def test_training_reads_an_image_in_one_of_the_ways_that_a_scan_does(peak, hot, rows):
     samples = GREY * np.uint16(4)
