@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from vbd_scan.datasets.layouts.sidecars import labels_in, small_file
-from vbd_scan.datasets.sources.entries import Entry, Skipped, Source
+from vbd_scan.datasets.sources.entries import INSIDE, Entry, Skipped, Source
 from vbd_scan.datasets.sources.kinds import ZIP, kind_of
 
 _MAX_SAMPLE_FILES = 16  # more with one key are no sample, and are not held back
@@ -23,7 +23,10 @@ def samples(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     group: list[Entry] = []
     key = None
     for entry in entries:
-        alone = "!/" not in entry.path
+        alone = INSIDE not in entry.path
+        if alone and not group:
+            yield [entry]
+            continue
         new = None if alone else sample_key(entry.path)
         if group and (new != key or len(group) == _MAX_SAMPLE_FILES):
             yield group

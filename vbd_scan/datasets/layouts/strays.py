@@ -3,7 +3,6 @@
 import os
 import posixpath
 import re
-import statistics
 from collections.abc import Mapping
 
 from vbd_scan.datasets.layouts import folder_names as names
@@ -69,7 +68,7 @@ def strays_among(folders: Mapping[str, Level]) -> list[str]:
     proper = [name for name in folders if not names.may_be_stray(name)]
     if not proper:
         return []
-    usual = statistics.median(sizes[name] for name in proper)
+    usual = sorted(sizes[name] for name in proper)[len(proper) // 2]
     # Beside `data` or `train`, a cache is one whatever its size.
     sure = all(names.holds_images(name) or name.lower() in TRAIN | HELD_OUT for name in proper)
     return [

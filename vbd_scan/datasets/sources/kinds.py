@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from vbd_scan.datasets.sources.readers import Reader, arrays, compressed, tars, zips
@@ -34,7 +35,8 @@ class Kind:
 
 
 def _starts(pattern: bytes) -> Callable[[bytes], object]:
-    return re.compile(pattern, re.DOTALL).match
+    """Compiled at first use, which a scan of plain images never comes to."""
+    return partial(re.match, pattern, flags=re.DOTALL)
 
 
 def _is_tfrecord(head: bytes) -> bool:

@@ -62,6 +62,7 @@ class Walker:
         self._barred = {os.path.realpath(path) for path in barred}
         self._excluded = {os.path.realpath(path) for path in exclude} | self._barred
         self._spool, self._options = spool, options
+        self._every_name = spool is not None  # a link to an image of the set is one more image
         self._roots: set[str] = set()  # real paths of the folders that were arguments
         self._seen = Ledger()  # files that were arguments, and folders behind links
         self._named_files = False
@@ -182,12 +183,12 @@ class Walker:
         # Under another label the same files get other verdicts. Training has no classes yet, so
         # there the top of the path stands for the label.
         labels = self._labels(folder.relative, folder.top)
-        role = folder.relative.split("/")[:2] if self._spool else labels
+        role = folder.relative.split("/")[:2] if self._every_name else labels
         return None if self._seen.add(f"{folder.real}\0{role}") else REACHED_TWICE
 
     def _reached_directly(self, real_folder: str, way: _Folder) -> bool:
         """Whether the walk comes to a folder through no link, with the labels that `way` gives."""
-        root = None if self._spool else _nearest(real_folder, self._roots)
+        root = None if self._every_name else _nearest(real_folder, self._roots)
         if root is None:
             return False
         direct = self._labels(real_folder[len(root) :].replace(os.sep, "/"), os.path.basename(root))

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.scan.toy import CLEAN, write
-from vbd_scan.datasets.layouts import labelled
+from vbd_scan.datasets.layouts import labelled, recognise
 from vbd_scan.datasets.sources import Skipped, Source, Unreadable, listed_paths, walk, walker
 from vbd_scan.datasets.sources.entries import safe_relative
 from vbd_scan.datasets.sources.readers import folders
@@ -66,6 +66,12 @@ def test_a_file_reached_twice_comes_once(tmp_path, arguments):
     os.symlink("e", "d/alias")
     os.symlink("e/a.png", "d/b.png")
     assert len(found(*arguments.split())) == 1
+
+
+def test_training_counts_each_name_of_a_file_that_a_scan_examines_once(tmp_path):
+    write(tmp_path, {"d/cat/a.png": CLEAN, "d/dog/b.png": CLEAN})
+    os.symlink("a.png", "d/cat/again.png")
+    assert (len(found("d")), len(recognise("d").sources)) == (2, 3)
 
 
 def test_a_link_under_another_class_is_examined_under_that_class_too(tmp_path):
