@@ -34,7 +34,7 @@ class Nursery:
     def spawn(self, module):
         assert module == "vbd_scan.workers.child"
         requests, answers, news = os.pipe(), os.pipe(), os.pipe()
-        theirs = [requests[0], answers[1], news[1]]
+        theirs = [requests[0], answers[1], news[1], os.open(".", os.O_RDONLY)]
         socket.send_fds(self._socket, [b"."], theirs)
         for descriptor in theirs:
             os.close(descriptor)
@@ -81,7 +81,7 @@ def serve():
     PIL.Image.init()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     orders = socket.socket(fileno=os.dup(0))
-    while descriptors := socket.recv_fds(orders, 1, 3)[1]:
+    while descriptors := socket.recv_fds(orders, 1, 4)[1]:
         if not os.fork():
             orders.close()
             try:
@@ -92,7 +92,8 @@ def serve():
             os.close(descriptor)
 
 
-def oversee(work, requests, answers, news):
+def oversee(work, requests, answers, news, folder):
+    os.fchdir(folder)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     if not (pid := os.fork()):
         for number, descriptor in enumerate((requests, answers, os.open(os.devnull, os.O_WRONLY))):

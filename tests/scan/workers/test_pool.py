@@ -58,6 +58,8 @@ def test_check_gpu_tells_rounding_from_a_real_difference(here, call, gpu, skew, 
     gpu(lambda name, inputs, output: output + skew)
     ran = call(check_gpu, "in", "--bundle", "bundle.zip")
     assert ran.code == code and words in ran.err
+    if not code:
+        assert "on 2 images" in call(check_gpu, "in", "--bundle", "bundle.zip", "--images", "2").err
 
 
 @pytest.mark.skipif(runtime._has_driver(), reason="this machine has a GPU driver")

@@ -10,7 +10,8 @@ import pytest
 from vbd_scan import Scanner
 
 MODELS = Path(__file__).parents[2] / "models"
-PINNED = Path(__file__).with_name("released_verdicts.json")
+WRITTEN = Path(__file__).with_name("written")
+PINNED = WRITTEN / "demo-verdicts.json"
 GRID = 255 * np.array(
     [
         [(0, 1, 0), (0, 0, 0), (1, 0, 0)],
@@ -57,3 +58,17 @@ def test_scores_are_those_of_the_release(method, label):
     pinned, found = json.loads(PINNED.read_text())[f"{method} {label}"], verdicts(method, label)
     assert [row[:2] for row in found] == [row[:2] for row in pinned]
     assert [row[2] for row in found] == pytest.approx([row[2] for row in pinned], abs=0.01)
+
+
+@pytest.mark.parametrize("label", ["cat", None])
+def test_label_evidence_weighs_as_it_did(label):
+    images = []
+    for name in ("coffee/0.png", "cat/0.png"):
+        sample = cv2.imread(str(MODELS / "samples" / name), cv2.IMREAD_COLOR_RGB)
+        for alpha in np.linspace(0, 0.08, 12):
+            images.append(sample.copy())
+            images[-1][29:, 29:] = np.rint((1 - alpha) * sample[29:, 29:] + alpha * GRID)
+    pinned = json.loads((WRITTEN / "evidence-scores.json").read_text())
+    assert pinned["cat"][4] > 0.5 > pinned["None"][4]  # a cup of coffee that is called a cat
+    found = Scanner(WRITTEN / "evidence.zip", device="cpu").scan_arrays(images, [label] * 24)
+    assert [verdict.score for verdict in found] == pytest.approx(pinned[str(label)], abs=0.01)
