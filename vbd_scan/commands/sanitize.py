@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 import typer
 
 from vbd_scan.commands.console import progress_bar, say, warn
-from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
+from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn, Skip
+from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
 
 _ERRORS_SHOWN = 10  # the list in the copy has them all
@@ -15,7 +16,7 @@ _ERRORS_SHOWN = 10  # the list in the copy has them all
 def sanitize(
     dataset: Annotated[
         Path,
-        typer.Argument(metavar="DATASET", help="A folder, manifest, .npz file or archive."),
+        typer.Argument(metavar="DATASET", help="A folder, manifest, store or archive."),
     ],
     bundle: Annotated[Path, typer.Option(metavar="FILE", help="What vbd-train wrote.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder for the copy.")],
@@ -46,6 +47,7 @@ def sanitize(
             help="Processes that decode. By default, one for each core, up to 8.",
         ),
     ] = None,
+    skip: Skip = None,
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
@@ -53,10 +55,12 @@ def sanitize(
     """Copy a dataset, in the same layout, without its poisoned and unreadable images.
 
     Files are hard links where possible, and the dataset itself is never changed. The copy holds
-    vbd-left-out.jsonl, which lists each image that was dropped or relabelled.
+    vbd-left-out.jsonl, which lists each image that was dropped or relabelled. What cannot be
+    read is never copied. If that is a whole store or column, the exit code is 2.
     """
     from vbd_scan.bundle import read_bundle
     from vbd_scan.datasets.layouts import LayoutOptions
+    from vbd_scan.datasets.unexamined import Unexamined
     from vbd_scan.sanitize import sanitize as write_copy
 
     opened = read_bundle(bundle, public_key)
@@ -88,3 +92,10 @@ def sanitize(
     say(f"Left out {dropped:,} poisoned and {len(errors):,} unreadable: see {result.changes_file}.")
     if result.other_files:
         say(f"Also copied, unexamined: {counted(result.other_files, 'file')} of other kinds.")
+    unread = [v for v in result.unread if not Unexamined(skip=skip or ()).accepts(v.path)]
+    if unread:
+        more = f", and {len(unread) - 1:,} more like it" if unread[1:] else ""
+        raise VbdError(
+            f"The copy lacks {unread[0].path} ({unread[0].reason}){more}. "
+            "Mend that and sanitize again, or accept the loss with --skip GLOB."
+        )

@@ -5,31 +5,22 @@ import posixpath
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
 from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.datasets.options import LayoutOptions
-from vbd_scan.datasets.sources.entries import INSIDE, Source
+from vbd_scan.datasets.sources.entries import INSIDE, Content, Source
 from vbd_scan.datasets.sources.kinds import TABLE, kind_of
 from vbd_scan.errors import ImageError
+from vbd_scan.sanitize.contents import Contents
 from vbd_scan.sanitize.names import Names
 
 CHANGES_STEM = "vbd-left-out"
 _LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE.suffixes)
 _BETWEEN_NAMES = re.compile(rb"""[\s"',;/\\]+""")
 _OUTSIDE = re.compile(r"\A(?:__/)+")  # what `..` becomes in a relative path
-
-
-@dataclass(frozen=True)
-class Contents:
-    """All that a dataset holds."""
-
-    images: list[Source] = field(default_factory=list)
-    others: list[Source] = field(default_factory=list)  # label files, a README, ...
-    archives: dict[str, Source] = field(default_factory=dict)  # by `relative`
-    arrays: set[str] = field(default_factory=set)  # those of `archives` that are .npz files
 
 
 @dataclass(frozen=True)
@@ -47,12 +38,17 @@ def edit(
     contents: Contents,
     unfit: Iterable[str],
     new_labels: Mapping[str, str],
+    remade: Mapping[str, Content],
     options: LayoutOptions,
     names: Names,
 ) -> Edited:
-    """Leave out the images whose `path` is in `unfit`, but for those that take a new label."""
+    """Leave out the files whose `path` is in `unfit`, but for images that take a new label.
+
+    `remade` has the new content of stores and the files that go with them, by `path`.
+    """
     touched = set(unfit)
-    places = {place_of(source.path): source for source in (*contents.others, *contents.images)}
+    images = [*contents.images, *(store.source for store in contents.stores.values())]
+    places = {place_of(source.path): source for source in (*contents.others, *images)}
     manifests = _manifests(contents.others, places, options)
     in_manifest = {
         (place, class_key(row.label))
@@ -66,12 +62,12 @@ def edit(
         names.reserve(source.relative)
 
     files, relabelled = {}, {}
-    for source in contents.images:
+    for source in images:
         place = place_of(source.path)
         if source.path not in touched:
             files[place] = _brought_inside(source, names)
         elif label := new_labels.get(source.path):
-            stated = shards.sample_key(source.path) in class_files or _in_arrays(source, contents)
+            stated = shards.sample_key(source.path) in class_files
             moved = None if stated else _in_class_folder(source, label, names)
             if moved or stated or (place, class_key(source.label or "")) in in_manifest:
                 new = (moved or _brought_inside(source, names))._replace(label=label)
@@ -91,6 +87,8 @@ def edit(
     new_class = {shards.sample_key(path): new.label for path, new in relabelled.items()}
     for source in contents.others:
         key = shards.sample_key(source.path)
+        if source.path in touched:
+            continue
         if key in gone and kind_of(source.path) is not TABLE:
             continue
         if key in new_class and _is_class_file(source):
@@ -105,8 +103,10 @@ def edit(
     unedited = [
         s for s in contents.others if s.path not in understood and place_of(s.path) in files
     ]
-    ordered = [files[place] for place in _in_order(contents, files)]
-    return Edited(ordered, relabelled, touched, companions, _naming(unedited, touched - understood))
+    ordered = [files[place] for place in _in_order([*images, *contents.others], files)]
+    ordered = [s._replace(content=remade[s.path]) if s.path in remade else s for s in ordered]
+    stale = _naming([s for s in unedited if s.path not in remade], touched - understood)
+    return Edited(ordered, relabelled, touched | remade.keys(), companions, stale)
 
 
 def _naming(files: list[Source], paths: set[str]) -> list[str]:
@@ -123,20 +123,16 @@ def _naming(files: list[Source], paths: set[str]) -> list[str]:
     return found
 
 
-def _in_order(contents: Contents, files: Mapping[str, Source]) -> list[str]:
+def _in_order(sources: list[Source], files: Mapping[str, Source]) -> list[str]:
     """Images in the order that they came, each followed by the other files of its sample."""
     rank: dict[str, int] = {}
-    for source in (*contents.images, *contents.others):
+    for source in sources:
         rank.setdefault(shards.sample_key(source.path), len(rank))
     return sorted(files, key=lambda place: rank[shards.sample_key(files[place].path)])
 
 
 def _is_class_file(source: Source) -> bool:
     return bool(source.containers) and shards.is_class_file(source.path)
-
-
-def _in_arrays(source: Source, contents: Contents) -> bool:
-    return bool(source.containers) and source.containers[-1] in contents.arrays
 
 
 def _brought_inside(source: Source, names: Names) -> Source:

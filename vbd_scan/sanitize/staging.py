@@ -31,11 +31,30 @@ def new_folder(out: Path, source: Path | None = None) -> Iterator[Path]:
         stage.mkdir(parents=True)
         yield stage
         if in_place:
-            for item in list(stage.iterdir()):
-                item.rename(target / item.name)
+            _move_out(stage)
         else:
             stage.rename(target)
     except OSError as error:
         raise VbdError(f"Cannot write {out}: {error.strerror or error}.") from error
     finally:
+        _remove(stage)
+
+
+def _move_out(stage: Path) -> None:
+    """All of the stage into the folder around it or, if that is interrupted, nothing."""
+    names = os.listdir(stage)
+    try:
+        for name in names:
+            (stage / name).rename(stage.parent / name)
+    except BaseException:
+        for name in set(names).difference(os.listdir(stage)):
+            (stage.parent / name).rename(stage / name)
+        raise
+
+
+def _remove(stage: Path) -> None:
+    try:
         shutil.rmtree(stage, ignore_errors=True)
+    except KeyboardInterrupt:  # a large stage takes long enough for a second signal
+        _remove(stage)
+        raise

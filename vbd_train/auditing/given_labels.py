@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbd_scan.datasets.sources.readers.arrays import label_text
+from vbd_scan.datasets.sources.readers.stores.labels import label_text
 from vbd_scan.verdict import UNLABELLED
 
 MAX_DISTINCT_SHARE = 0.5  # with more different labels than this, they are captions or ids

@@ -13,7 +13,6 @@ from tests.scan import toy
 from tests.scan.datasets.layouts import forms
 from tests.scan.datasets.layouts.forms import CSV, FOLDERS, LABELS, POISON, number_of, table
 from tests.scan.datasets.sources.packing import npz, zipped
-from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
 from vbd_scan.datasets.layouts import recognise
 from vbd_scan.errors import VbdError
@@ -21,15 +20,6 @@ from vbd_scan.sanitize import sanitize
 
 BUNDLE = toy.bundle()  # its simple model ties all classes, so a cat's runner-up is "dog"
 KEPT = {n: label for n, label in LABELS.items() if n not in POISON}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _one_worker_for_all():
-    """Starting a process for each of a hundred copies would take most of the time."""
-    with Scanner(BUNDLE, device="cpu", workers=1) as shared, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shared, "close", lambda: None)
-        patch.setattr("vbd_scan.sanitize.Scanner", lambda *_, **__: shared)
-        yield
 
 
 def contents(folder):

@@ -50,7 +50,7 @@ class Sidecars:
         self.used = ""  # the form of those that gave labels
 
     def of(self, image: str) -> tuple[str, ...]:
-        for place, suffix in _places(place_of(image)):
+        for place, suffix in places(place_of(image)):
             if labels := labels_in(suffix, self._read(place)):
                 self.used = _FORMS[suffix]
                 names = self._names(posixpath.dirname(place)) if suffix == ".txt" else {}
@@ -71,7 +71,7 @@ class Sidecars:
 
 def has_mirror(image: str) -> bool:
     """Whether there is a folder of annotations for the folder of this image."""
-    folders = {posixpath.dirname(place) for place, _ in _places(place_of(image))}
+    folders = {posixpath.dirname(place) for place, _ in places(place_of(image))}
     return sum(map(os.path.isdir, folders)) > 1
 
 
@@ -111,7 +111,8 @@ def _json_labels(text: str) -> tuple[str, ...]:
     return names_in(record[keys[found[0]]]) if found else ()
 
 
-def _places(image: str) -> Iterator[tuple[str, str]]:
+def places(image: str) -> Iterator[tuple[str, str]]:
+    """Each place where the image's file of labels may lie, with its suffix."""
     stem = posixpath.splitext(image)[0]
     for images, annotations, suffix in _MIRRORS:
         above, found, below = stem.rpartition(f"/{images}/")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from vbd_scan.datasets.sources.readers import Reader, arrays, compressed, tars, zips
+from vbd_scan.datasets.sources.readers import Reader, compressed, tars, zips
+from vbd_scan.datasets.sources.readers.stores import Format
 from vbd_scan.imaging.headers import image_format, named_like_image
 
 
@@ -21,6 +22,7 @@ class Kind:
     read: Reader | None = None
     extra: str = ""  # the package's extra that brings a library which `read` imports
     way_out: str = ""  # for one that has no `read`, if it is not the usual
+    min_bytes: int = 0  # for one with no signature: a shorter file only has its suffix
 
     @property
     def holds_images(self) -> bool:
@@ -98,13 +100,47 @@ KINDS = (
     Kind("Disk image", "archive", (".iso", ".dmg", ".wim", ".sqsh"), _starts(rb"hsqs|MSWIM\0")),
     Kind("Split", "archive", (".z01", ".001"), _starts(rb"PK\x07\x08PK|PK00PK")),
     Kind("Cabinet", "archive", (), _starts(rb"MSCF\0\0\0\0")),
-    Kind(".npz arrays", "store", (".npz",), ZIP.signature, arrays.read),
-    Kind(".npy array", "store", (".npy",)),
-    Kind("Parquet", "store", (".parquet",)),
-    Kind("Arrow", "store", (".arrow",)),
-    Kind("HDF5", "store", (".h5", ".hdf5")),
-    Kind("pickle", "store", (".pkl", ".pickle")),
-    Kind("IDX", "store", ("-ubyte",)),
+    Kind(".npz arrays", "store", (".npz",), ZIP.signature, Format("npz")),
+    Kind(".npy array", "store", (".npy",), _starts(rb"\x93NUMPY"), Format("npy")),
+    Kind(
+        "Parquet",
+        "store",
+        (".parquet", ".parq"),
+        _starts(rb"PAR[1E]"),
+        Format("parquet", "pyarrow", is_table=True),
+        "parquet",
+    ),
+    Kind(
+        "Arrow",
+        "store",
+        (".arrow", ".arrows", ".feather"),
+        _starts(rb"ARROW1|\xff{4}...\0[\x04-\x20]\0\0\0"),
+        Format("arrow", "pyarrow", is_table=True),
+        "parquet",
+    ),
+    Kind(
+        "HDF5",
+        "store",
+        (".h5", ".hdf5", ".hdf"),
+        _starts(rb"\x89HDF\r\n\x1a\n"),
+        Format("hdf5", "h5py"),
+        "hdf5",
+    ),
+    Kind(
+        "pickle",
+        "store",
+        (".pkl", ".pickle"),
+        _starts(rb"\x80[\x02-\x05][]}(c\x95]|\([dl]p[01]\n"),
+        Format("pickles"),
+    ),
+    Kind(
+        "IDX",
+        "store",
+        ("-ubyte", "_ubyte"),
+        _starts(rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x04]\0"),
+        Format("idx"),
+    ),
+    Kind("CIFAR binary", "store", (".bin",), read=Format("cifar"), min_bytes=3073),
     Kind("TFRecord", "store", (".tfrecord", ".tfrecords", ".tfrec"), _is_tfrecord),
     Kind("ArrayRecord", "store", (".array_record", ".riegeli")),
     Kind("LMDB", "store", (".mdb", ".lmdb"), _starts(rb".{16}\xde\xc0\xef\xbe")),

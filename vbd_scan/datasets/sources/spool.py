@@ -12,9 +12,13 @@ from vbd_scan.errors import VbdError
 
 
 class Spool:
-    """The slices that it hands out can be read, by any process, for as long as it lives."""
+    """The slices that it hands out can be read, by any process, for as long as it lives.
 
-    def __init__(self) -> None:
+    Without `rows`, a walk leaves a store's rows out of it: they are wanted only once, in order.
+    """
+
+    def __init__(self, rows: bool = True) -> None:
+        self.rows = rows
         self._descriptor, self._path, self._size = -1, "", 0
 
     def keep(self, blocks: Iterable[bytes]) -> Slice:

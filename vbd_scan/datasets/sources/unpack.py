@@ -4,6 +4,8 @@ import io
 import itertools
 import lzma
 import os
+import posixpath
+import re
 import tarfile
 import tempfile
 import zipfile
@@ -33,7 +35,18 @@ from vbd_scan.datasets.sources.entries import (
     open_regular,
     safe_relative,
 )
-from vbd_scan.datasets.sources.kinds import COMPRESSED, IMAGE, LIST, TABLE, TAR, ZIP, Kind, kind_of
+from vbd_scan.datasets.sources.kinds import (
+    COMPRESSED,
+    IMAGE,
+    LIST,
+    OTHER,
+    TABLE,
+    TAR,
+    ZIP,
+    Kind,
+    kind_of,
+)
+from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.others import what_it_is
 from vbd_scan.datasets.sources.readers import (
     Container,
@@ -65,6 +78,7 @@ _SIDE_FILES = (
     *TABLE.suffixes,
     *LIST.suffixes,
 )
+_PLAIN_NAME = re.compile(r"(?:\w+/)?\w+").fullmatch  # as nearly every row has: it is safe as it is
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _FAILURES = (*_DAMAGE, EOFError, OSError, RuntimeError, UnicodeError)
 
@@ -109,6 +123,7 @@ class _Unpacker:
     def entries(self, source: Source, kind: Kind, file: BinaryIO, beside: _Find) -> Iterator[Entry]:
         """What an open file holds that is no image itself."""
         as_zip = zips.fingerprint(file)
+        kind = OTHER if kind.min_bytes and file.seek(0, os.SEEK_END) < kind.min_bytes else kind
         file.seek(0)
         head = file.read(SNIFF_BYTES)
         file.seek(0)
@@ -133,7 +148,7 @@ class _Unpacker:
 
     def _opened(self, source: Source, kind: Kind, file: BinaryIO, beside: _Find) -> Iterator[Entry]:
         if self.spool:
-            yield Skipped(source.path, ARCHIVE, source)
+            yield Skipped(source.path, ARCHIVE, source, kind.name)
         name, sibling = source.relative.rpartition("/")[2], partial(_sibling, beside)
         container = Container(name, source.file, file, self.options, self.spend, sibling)
         try:
@@ -142,12 +157,14 @@ class _Unpacker:
             file.seek(0)
             listed = self._rows if kind.role == "store" else self._members
             yield from listed(source, kind, container)
-        except _PastLimit:
+        except _PastLimit as error:
+            if source.containers:  # so that a copy does not take this one for whole
+                yield Unreadable(source.path, str(error))
             raise
         except ImageError as error:
             yield Unreadable(source.path, str(error))
         except ImportError as error:
-            advice = f"install it with: pip install 'vbd[{kind.extra}]'"
+            advice = f"in VBD's source folder, run: pip install '.[{kind.extra}]'"
             yield Unreadable(source.path, f"{kind.name} needs {error.name}; {advice}")
         except _FAILURES as error:
             what = kind.name if kind.role == "store" else "archive"
@@ -159,21 +176,21 @@ class _Unpacker:
         if first is None or self.spool:
             reason = ARRAYS if first else NOT_AN_IMAGE
             yield Skipped(store.path, reason, store if store.content else None, kind.name)
+        path, relative = store.path + INSIDE, store.relative + INSIDE
+        around, spool = (*store.containers, store.relative), self.spool
         for row in itertools.chain([first] if first else [], rows):
-            source = _inside(store, row.name)
             if isinstance(row, Fault):
-                yield Unreadable(source.path, row.reason)
+                yield Unreadable(path + row.name, row.reason)
                 continue
-            yield source._replace(
-                content=self._keep([row.content]) if type(row.content) is bytes else row.content,
-                label=row.labels[0] if len(row.labels) == 1 else None,
-                also=row.labels if len(row.labels) > 1 else (),
-                split=row.split,
-                store=kind.name,
-            )
+            name, content, labels, split = row
+            if spool and spool.rows and type(content) is bytes:
+                content = spool.keep([content])
+            label, also = (labels[0], ()) if len(labels) == 1 else (None, labels)
+            place = relative + (name if _PLAIN_NAME(name) else safe_relative(name))
+            yield Source(path + name, place, content, label, around, also, split, kind.name)
 
     def _members(self, archive: Source, kind: Kind, container: Container) -> Iterator[Entry]:
-        find = lru_cache(maxsize=8)(partial(_in_archive, kind, container))  # each takes a pass
+        find = lru_cache(maxsize=8)(_Finder(kind, container))
         for item in cast(Reader, kind.read)(container):
             source = _inside(archive, item.name)
             try:
@@ -202,7 +219,9 @@ class _Unpacker:
             yield source if member.place else source._replace(content=self._keep(_bounded(blocks)))
         else:
             with _copied(source.path, blocks) as file:
-                yield from self.entries(source, kind, file, lambda n: find(folder + slash + n))
+                yield from self.entries(
+                    source, kind, file, lambda n: find(posixpath.normpath(folder + slash + n))
+                )
 
     def _kept(self, source: Source, file: BinaryIO) -> Source:
         """With a place where its bytes can be had after `file` is closed."""
@@ -251,18 +270,34 @@ def _on_disk(folder: str, name: str) -> bytes | None:
     return Source(path, name, path).read() if os.path.isfile(path) else None
 
 
-def _in_archive(kind: Kind, archive: Container, name: str) -> bytes | None:
-    """A member, by a pass of its own. What lies alone in a compressed file has its siblings."""
-    at = archive.file.tell()
-    archive.file.seek(0)
-    try:
-        with suppress(*_FAILURES):  # the main pass will meet it too
-            for item in cast(Reader, kind.read)(archive):
-                if isinstance(item, Member) and item.name == name:
-                    return b"".join(_bounded(item.blocks))
-    finally:
-        archive.file.seek(at)
-    return archive.sibling(name) if kind is COMPRESSED and "/" not in name else None
+@dataclass
+class _Finder:
+    """Gets a member by a pass of its own. After one pass in vain, it knows which are there."""
+
+    kind: Kind
+    archive: Container
+    names: Ledger | None = None
+
+    def __call__(self, name: str) -> bytes | None:
+        if (self.names is None or name in self.names) and (data := self._pass(name)) is not None:
+            return data
+        # What lies alone in a compressed file has that file's siblings.
+        alone = self.kind is COMPRESSED and not self.archive.name.lower().endswith(tars.SUFFIXES)
+        return self.archive.sibling(name) if alone else None
+
+    def _pass(self, name: str) -> bytes | None:
+        at, names = self.archive.file.tell(), Ledger()
+        self.archive.file.seek(0)
+        try:
+            with suppress(*_FAILURES):  # the main pass will meet it too
+                for item in cast(Reader, self.kind.read)(self.archive):
+                    names.add(here := posixpath.normpath(item.name))
+                    if isinstance(item, Member) and here == name:
+                        return b"".join(_bounded(item.blocks))
+        finally:
+            self.archive.file.seek(at)
+        self.names = names
+        return None
 
 
 def _bounded(blocks: Iterable[bytes]) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from vbd_scan.datasets.layouts.tables.text import from_code_page
-from vbd_scan.datasets.sources.readers.arrays import label_text
+from vbd_scan.datasets.sources.readers.stores.labels import label_text
 from vbd_scan.imaging.headers import named_like_image
 
 _WHOLE_NUMBER = re.compile(r"(-?\d+)(?:[.,]0+)?(?:[eE]\+0+)?")
