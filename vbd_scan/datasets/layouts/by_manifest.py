@@ -113,7 +113,7 @@ def _candidates(
                 manifest.check()
                 continue
         except TableError as error:
-            if _matters(survey, source, error, sure):
+            if (sure or wanted) and _matters(survey, source, error, sure):
                 survey.table_error = survey.table_error or error
             continue
         yield manifest, labels
@@ -123,8 +123,10 @@ def _matters(survey: Survey, table: Source, error: TableError, sure: bool) -> bo
     """Whether a table that cannot be used was likely meant to give the labels."""
     if is_loose(table.path):
         if isinstance(error, NoManifest):
+            if stem_of(table.path) in USUAL_STEMS:
+                survey.note(f"Not used as a manifest: {error}")
             return False
-        if table.path.lower().endswith(".json"):
+        if table.path.lower().endswith(".json") or named_like_listing(table.path):
             survey.note(f"Not used as a manifest: {error}")
         return stem_of(table.path) == "labels" or (
             named_like_listing(table.path) and mentions_images(table)
@@ -140,7 +142,8 @@ def _the_one(candidates: list[_Candidate], level: Level) -> Manifest | None:
     candidates = [c for c in candidates if not is_loose(c[0].table.source.path)] or candidates
     if any(labels != candidates[0][1] for _, labels in candidates):
         names = a_few(manifest.table.source.path for manifest, _ in candidates)
-        raise VbdError(f"{level.shown} has several manifests: {names}. Pass the one to use.")
+        way_out = "Pass the one to use, or --layout unlabelled."
+        raise VbdError(f"{level.shown} has several manifests: {names}. {way_out}")
     return candidates[0][0] if candidates else None
 
 

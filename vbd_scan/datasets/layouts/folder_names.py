@@ -11,13 +11,14 @@ _SYSTEM = frozenset({"__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN", "lost+
 _IMAGE_WORDS = name_words("image images img imgs jpegimages pngimages leftimg")
 _HOLDER_WORDS = _IMAGE_WORDS | {"data", "dataset", "unlabeled", "unlabelled"}
 _VAGUE_WORDS = name_words(
-    "all photos pictures pics frames files raw input inputs rgb jpg jpeg png media set of"
+    "all photos pictures pics frames files raw input inputs rgb jpg jpeg png media set of "
+    "original originals"
 )
 _PART_WORDS = name_words(
     "part shard chunk batch fold split subset vol volume archive seq sequence upload"
 )
 _COMPANION_WORDS = name_words(
-    "mask masks label labels annotation annotations gt groundtruth gtfine seg segmentation "
+    "mask masks label labels annotation annotations gt truth groundtruth gtfine segmentation "
     "segmentations segmentationclass segmentationobject trimaps depth"
 )
 _STRAYS = {*name_words("assets cache download downloads thumbnails thumbs wandb"), "vbd-audit"}
@@ -52,15 +53,16 @@ def is_part(folder: str) -> bool:
         return True
     if folder.endswith("!") and re.search(r"(\A|[-_.])0\d{2,}\Z", name):
         return True
-    if words & _PART_WORDS and re.search(r"\d|[-_ ][a-zA-Z]\Z", name):
+    numbered = bool(re.search(r"\d|[-_ ][a-zA-Z]\Z", name))
+    if words & _PART_WORDS and numbered:
         return True
-    usual = _HOLDER_WORDS | _VAGUE_WORDS | TRAIN
-    return bool(words) and words <= usual and bool(re.search(r"\d", name))
+    words = {word for word in words if len(word) > 1}
+    return numbered and bool(words) and words <= _HOLDER_WORDS | _VAGUE_WORDS | TRAIN
 
 
 def is_companion(folder: str) -> bool:
     """Named for pictures that describe other images: `masks`, `train_labels`."""
-    words = _words(folder)
+    words = _words(folder) - {"ground"}
     return bool(words & _COMPANION_WORDS) and words <= _COMPANION_WORDS | TRAIN | HELD_OUT
 
 

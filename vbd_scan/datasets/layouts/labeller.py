@@ -36,7 +36,7 @@ class Labeller:
         self._classes = frozenset(classes)
         self._by_key = {class_key(name): name for name in classes}
         self._tables = TableSearch(self._classes_of, options, note)
-        self._sidecars = Sidecars(self._tables.side_file)
+        self._sidecars = Sidecars(self._tables.side_file, options)
         self._tries, self._misses = 0.0, 0  # for sidecars: left in this folder, and in vain so far
 
     def label(
@@ -51,7 +51,7 @@ class Labeller:
             return
         tables, folder = self._tables, None
         for sample in shards.samples(entries):
-            stated = shards.labels_of(sample) if len(sample) > 1 else ()
+            stated = shards.labels_of(sample, self.options) if len(sample) > 1 else ()
             for entry in sample:
                 if not isinstance(entry, Source):
                     if named_like_table(entry.path):

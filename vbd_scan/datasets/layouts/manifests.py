@@ -6,7 +6,7 @@ import posixpath
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from urllib.parse import unquote
 
 from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, is_companion, is_hidden
@@ -137,7 +137,7 @@ def locate(table: Table, exists: Exists, members: Iterable[str] | None = ()) -> 
     above, name = posixpath.split(folder)
     root = above if name.lower() in TABLE_FOLDERS else folder
     places = members if table.source.containers else _files_below(root)
-    searching = replace(best, by_name=_by_name(places, root))
+    searching = Manifest(table, folder, folder, "", exists, _by_name(places, root))
     found = sum(searching.find(path) is not None for path in sample)
     return searching if found > most else best
 

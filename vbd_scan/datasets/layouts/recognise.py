@@ -75,7 +75,7 @@ def _by_structure(survey: Survey, level: Level) -> Found:
         folders = _without_stray_archives(level)
         aside = strays.strays_among(folders)
         folders = {name: folder for name, folder in folders.items() if name not in aside}
-        parts = strays.are_parts(level, folders)
+        parts = strays.are_parts(survey, level, folders)
         if manifest := by_manifest.manifest_at(survey, level, {} if parts else folders):
             return by_manifest.from_manifest(survey, manifest, level)
         if train := training_split(survey, level, _without_stray_archives(level)):
@@ -182,7 +182,9 @@ def _by_other_means(survey: Survey, top: Level, found: Found) -> Found:
         return found
     if manifest := by_manifest.manifest_for(survey, top, found):
         return by_manifest.from_manifest(survey, manifest, found.level)
-    sidecars = Sidecars(lambda place: small_file(survey.side_files.get(place) or place))
+    sidecars = Sidecars(
+        lambda place: small_file(survey.side_files.get(place) or place), survey.options
+    )
     sources = [s if s.store else with_labels(s, sidecars.of(s.path)) for s in found.sources]
     if sidecars.used:
         return Found(sidecars.used, f"the {sidecars.used}", sources, found.level)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from vbd_scan.datasets.layouts.sidecars import labels_in, small_file
+from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import INSIDE, Entry, Skipped, Source
 from vbd_scan.datasets.sources.kinds import ZIP, kind_of
 
@@ -40,18 +41,18 @@ def samples(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         yield group
 
 
-def stated_by(file: Source) -> tuple[str, ...]:
+def stated_by(file: Source, options: LayoutOptions) -> tuple[str, ...]:
     """The labels that an archive's member gives its sample: a `.cls`, or in a tar a `.json`."""
     if not file.containers:
         return ()
     suffix = "." + file.path.rpartition(".")[2].lower()
     in_shard = suffix == ".json" and not is_zip(file.containers[-1])
-    return labels_in(suffix, small_file(file)) if in_shard or suffix == ".cls" else ()
+    return labels_in(suffix, small_file(file), options) if in_shard or suffix == ".cls" else ()
 
 
-def labels_of(sample: list[Entry]) -> tuple[str, ...]:
+def labels_of(sample: list[Entry], options: LayoutOptions) -> tuple[str, ...]:
     files = (entry.source for entry in sample if isinstance(entry, Skipped) and entry.source)
-    return next(filter(None, map(stated_by, files)), ())
+    return next(filter(None, (stated_by(file, options) for file in files)), ())
 
 
 def is_zip(archive: str) -> bool:

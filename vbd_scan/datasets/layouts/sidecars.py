@@ -11,6 +11,7 @@ from functools import lru_cache
 from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.layouts.tables.cells import class_name, names_in
 from vbd_scan.datasets.layouts.tables.columns import LABEL_NAMES, LIKELY_LABEL_NAMES, named
+from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import Source
 from vbd_scan.errors import ImageError
 
@@ -44,14 +45,14 @@ _VOC_NAME = re.compile(r"<object>.*?<name>([^<]*)</name>", re.DOTALL)
 class Sidecars:
     """`read` gives the bytes of the small file at a place, if there is one."""
 
-    def __init__(self, read: Callable[[str], bytes | None]) -> None:
-        self._read = read
+    def __init__(self, read: Callable[[str], bytes | None], options: LayoutOptions) -> None:
+        self._read, self._options = read, options
         self._names = lru_cache(maxsize=64)(self._names_for)
         self.used = ""  # the form of those that gave labels
 
     def of(self, image: str) -> tuple[str, ...]:
         for place, suffix in places(place_of(image)):
-            if labels := labels_in(suffix, self._read(place)):
+            if labels := labels_in(suffix, self._read(place), self._options):
                 self.used = _FORMS[suffix]
                 names = self._names(posixpath.dirname(place)) if suffix == ".txt" else {}
                 return tuple(names.get(label, label) for label in labels)
@@ -85,7 +86,7 @@ def small_file(file: Source | str) -> bytes | None:
     return data if len(data) <= MAX_BYTES else None
 
 
-def labels_in(suffix: str, data: bytes | None) -> tuple[str, ...]:
+def labels_in(suffix: str, data: bytes | None, options: LayoutOptions) -> tuple[str, ...]:
     text = _text(data).strip()
     if suffix == ".cls":
         found = [text] if len(text) <= _MAX_LABEL_CHARACTERS else []
@@ -95,11 +96,11 @@ def labels_in(suffix: str, data: bytes | None) -> tuple[str, ...]:
         boxes = [_YOLO_LINE.fullmatch(line) for line in text.splitlines() if line.strip()]
         found = [box[1] for box in boxes if box] if all(boxes) else []
     else:
-        found = list(_json_labels(text))
+        found = list(_json_labels(text, options.label_column))
     return tuple(dict.fromkeys(filter(None, found)))
 
 
-def _json_labels(text: str) -> tuple[str, ...]:
+def _json_labels(text: str, asked: str | None) -> tuple[str, ...]:
     try:
         record = json.loads(text) if text else None
     except (ValueError, RecursionError):
@@ -107,7 +108,7 @@ def _json_labels(text: str) -> tuple[str, ...]:
     if not isinstance(record, dict):
         return ()
     keys = tuple(record)
-    found = named(keys, None, LABEL_NAMES + LIKELY_LABEL_NAMES)
+    found = named(keys, asked, LABEL_NAMES + LIKELY_LABEL_NAMES)
     return names_in(record[keys[found[0]]]) if found else ()
 
 

@@ -42,7 +42,7 @@ def training_split(survey: Survey, level: Level, folders: Mapping[str, Level]) -
     elif others and not all(folder.states_labels for folder in train):
         exact = {class_of(name).lower() for name in folders}
         paired = exact & TRAIN and exact & HELD_OUT and len(folders) <= _MOST_SPLIT_FOLDERS
-        divided = any(len(f.folders) > 1 or survey.tables_at(f) for f in train)
+        divided = any(len(_unwrapped(f).folders) > 1 or survey.tables_at(f) for f in train)
         if not paired and (not divided or _divided_unalike(folders.values())):
             return None  # a class that is named "train"
         if not held_out:
@@ -51,6 +51,12 @@ def training_split(survey: Survey, level: Level, folders: Mapping[str, Level]) -
     advice = "" if sure else " Pass --layout folders if the folders are classes."
     survey.note(f"Using the training split only: {a_few(f.shown for f in train)}.{advice}")
     return train[0] if len(train) == 1 else level.only(train)
+
+
+def _unwrapped(level: Level) -> Level:
+    while len(level.folders) == 1:
+        (level,) = level.folders.values()
+    return level
 
 
 def _unclear(level: Level, folders: Iterable[str], likeliest: Level) -> VbdError:
@@ -63,6 +69,6 @@ def _unclear(level: Level, folders: Iterable[str], likeliest: Level) -> VbdError
 
 def _divided_unalike(folders: Iterable[Level]) -> bool:
     """Whether each holds several folders, all of other names. Splits would share their classes."""
-    inner = [list(folder.folders) for folder in folders]
+    inner = [list(_unwrapped(folder).folders) for folder in folders]
     names = [name for some in inner for name in some]
     return min(map(len, inner)) > 1 and len(set(names)) == len(names)

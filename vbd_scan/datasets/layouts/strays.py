@@ -38,13 +38,35 @@ def without_twins(survey: Survey, level: Level) -> Level:
 
 
 def _mask_folders(level: Level) -> list[str]:
-    """At any depth, those that lie beside a folder of images. Elsewhere `mask` may be a class."""
-    beside = any(map(names.holds_images, level.folders)) or "train" in level.folders
+    """At any depth, those that describe the images beside them. Elsewhere `mask` may be a class."""
+    beside = any(map(names.holds_images, level.folders))
     found = []
     for name, folder in level.folders.items():
-        is_masks = beside and names.is_companion(name) and not folder.images[0].store
+        likely = names.is_companion(name) and not folder.images[0].store
+        of_split = bool(name_words(name) & (TRAIN | HELD_OUT) & level.folders.keys())
+        is_masks = likely and (beside or of_split or _mirrors_the_rest(name, level))
         found += [folder.path] if is_masks else _mask_folders(folder)
     return [path.replace(os.sep, "/") for path in found]
+
+
+def _mirrors_the_rest(name: str, level: Level) -> bool:
+    """Whether its files are named as those beside it, and no folder there is its opposite."""
+    others = {other: f for other, f in level.folders.items() if not names.is_companion(other)}
+    opposed = any(name.lower().removesuffix("s") in other.lower() for other in others)
+    largest = max((len(folder.images) for folder in others.values()), default=0)
+    # Classes that number their files alike share names too, but are all of a size.
+    if (
+        opposed
+        or name.lower() == "mask"
+        or (len(others) > 1 and len(level.folders[name].images) < 2 * largest)
+    ):
+        return False
+    stems = {_stem(source.path) for folder in others.values() for source in folder.images}
+    return all(_stem(source.path) in stems for source in level.folders[name].images)
+
+
+def _stem(path: str) -> str:
+    return posixpath.splitext(os.path.basename(path))[0]
 
 
 def _lies_in(path: str, folders: set[str]) -> bool:
@@ -78,13 +100,15 @@ def strays_among(folders: Mapping[str, Level]) -> list[str]:
     ]
 
 
-def are_parts(level: Level, folders: Mapping[str, Level]) -> bool:
+def are_parts(survey: Survey, level: Level, folders: Mapping[str, Level]) -> bool:
     """Whether these folders only cut a set into pieces."""
     if len(folders) < 2:
         return False
     if all(map(names.is_part, folders)) or posixpath.basename(level.shown) == "upload":
         return True  # the second is Label Studio's, with a folder for each project
     if all(name_words(name) & TRAIN and len(f.folders) > 1 for name, f in folders.items()):
+        return True
+    if all(name.endswith("!") and survey.is_sample(f.images[0]) for name, f in folders.items()):
         return True
     hashed = len(folders) >= _MIN_PREFIX_FOLDERS and not all(map(str.isdecimal, folders))
     return all(_prefixes_its_files(name, folder, hashed) for name, folder in folders.items())

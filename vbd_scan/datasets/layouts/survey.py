@@ -93,7 +93,7 @@ class Survey:
                 images.append(entry)
             elif entry.source:
                 self._keep(entry.source)
-                if labels := shards.stated_by(entry.source):
+                if labels := shards.stated_by(entry.source, self.options):
                     key = shards.sample_key(entry.path)
                     stated[key] = stated.get(key) or labels
         for at, source in enumerate(images if stated else ()):
@@ -109,6 +109,11 @@ class Survey:
             self.side_files[place] = file
         if named_like_table(place):
             self.tables.setdefault(posixpath.dirname(place), {})[posixpath.basename(place)] = file
+
+    def is_sample(self, image: Source) -> bool:
+        """Whether an archive's image has a caption or a record beside it, as in a shard."""
+        key = shards.sample_key(place_of(image.path))
+        return any(key + suffix in self.side_files for suffix in (".txt", ".json"))
 
     def tables_in(self, folder: str) -> list[Source]:
         tables = self.tables.get(folder, {})

@@ -98,6 +98,12 @@ LABELLED = {
     "fiftyone": files("data/{n}.png")
     | {"labels.json": dumped({"classes": CLASSES, "labels": NUMBER})},
     "json-map": FLAT | {"a.json": dumped({f"{n}.png": label for n, label in LABELS.items()})},
+    "json-ids": FLAT | {"a.json": dumped(LABELS)},
+    "wrapped-splits": inside("seg_train/seg_train", FOLDERS)
+    | files("seg_test/seg_test/{label}/{n}.png", HELD_OUT)
+    | files("seg_pred/{n}.png", HELD_OUT),
+    "masks-among-classes": FOLDERS | {f"masks/{n}.png": PICTURE for n in LABELS},
+    "list-with-comments": FLAT | {"list.txt": table("#Image CLASS\n#ID: 1:3", "{n} {label}")},
     "json-pairs": FLAT
     | {"dataset.json": dumped({"labels": [[f"images/{n}.png", c] for n, c in LABELS.items()]})},
     "json-array": FLAT
@@ -152,6 +158,9 @@ UNLABELLED = {
     "img2dataset": {f"0000{n % 2}/0000{n % 2}{n:04}.png": png(n) for n in LABELS},
     "folder-each": files("s{n}x/a.png"),
     "masks": FLAT | {f"masks/{n}.png": PICTURE for n in LABELS},
+    "ground-truth": files("Original/{n}.png") | {f"Ground Truth/{n}.png": PICTURE for n in LABELS},
+    "lettered-parts": {f"images_{'ab'[n % 2]}/{n}.png": png(n) for n in LABELS},
+    "shards-of-any-name": dict(zip(("0.tar", "x.tar"), shards(str, ".txt").values(), strict=True)),
     "captions": FLAT | {"metadata.csv": table("file_name,text", "images/{n}.png,a {label}")},
     "captioned-shards": shards(lambda n: f"a {LABELS[n]}", ".txt"),
     "paths-only": FLAT | {"train.csv": table("path", "images/{n}.png")},

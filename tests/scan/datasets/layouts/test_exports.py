@@ -74,6 +74,22 @@ def test_classes_with_odd_names_stay_classes(tmp_path, names):
     assert recognise(tmp_path).classes == names
 
 
+@pytest.mark.parametrize(
+    "names", [("masks", "no_masks"), ("face", "mask"), ("a", "label", "train")]
+)
+def test_classes_whose_files_are_numbered_alike_are_not_each_others_masks(tmp_path, names):
+    write(tmp_path, {f"{name}/{n}.png": png(n) for name in names for n in range(3)})
+    assert recognise(tmp_path).classes == names
+
+
+def test_the_label_column_may_be_a_key_of_each_samples_json(tmp_path):
+    write(tmp_path, exports.shards(lambda n: json.dumps({"animal": LABELS[n]}), ".json"))
+    options = LayoutOptions(label_column="animal")
+    assert trained(recognise(tmp_path, options)) == list(LABELS.items())
+    entries = labelled([tmp_path], CLASSES, options=options)
+    assert [e.label for e in entries if isinstance(e, Source)] == list(LABELS.values())
+
+
 def test_the_layout_flag_settles_what_folders_are(tmp_path):
     write(tmp_path, exports.PARTS)
     assert "--layout folders" in recognise(tmp_path).notes[0]

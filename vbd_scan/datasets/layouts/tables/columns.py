@@ -35,9 +35,9 @@ LIKELY_LABEL_NAMES = (
     "objects annotations shapes",
 )
 _NO_LABEL_WORDS = name_words(
-    "index unnamed width height w h x xmin ymin xmax ymax bbox size bytes score confidence time "
+    "index unnamed width height w h x y xmin ymin xmax ymax bbox size bytes score confidence time "
     "date at url license licence author annotator user fold split caption captions text prompt "
-    "description title alt hash md sha status error format"
+    "partition description title alt hash md sha status error format"
 )
 _OWN_COLUMNS = {"verdict", "likelier_label"}  # VBD's results list images, but are no manifests
 _SWITCHES = {"1": True, "true": True, "0": False, "-1": False, "false": False, "": False}
@@ -176,13 +176,14 @@ def _categorical(header: Header, values: dict[int, list[Any]]) -> list[int]:
     for column, some in values.items():
         texts = [text for text in map(_text, some) if text]
         distinct = set(texts)
-        if name_words(header[column]) & _NO_LABEL_WORDS or 2 * len(texts) <= len(some):
+        words = name_words(header[column]) - ({"y"} if len(values) == 1 else set())
+        if words & _NO_LABEL_WORDS or 2 * len(texts) <= len(some):
             continue
         if any(len(t.split()) > _MAX_NAME_WORDS or _FRACTION.fullmatch(t) for t in distinct):
             continue
         # A sorted table may show one class in its first rows.
         varies = len(distinct) > 1 or len(some) >= SAMPLE_ROWS // 2
-        is_id = "id" in name_words(header[column]) or plain(header[column]).endswith("uid")
+        is_id = "id" in words or plain(header[column]).endswith("uid")
         if len(values) == 1:
             is_list = header[column].isdecimal()  # with no header, so a path and its label
             found[column] = (True, True) if is_list or len(distinct) < len(texts) else None

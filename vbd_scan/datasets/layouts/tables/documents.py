@@ -117,7 +117,10 @@ def _entries(document: Any) -> tuple[str, list[_Entry]]:
         names = {str(n): c for n, c in enumerate(classes)} if isinstance(classes, list) else {}
         named = {key: [names.get(n, n) for n in names_in(v)] for key, v in labels.items()}
         return _ENTRIES, [_Entry(labels, key, _pair(key, {"labels": named[key]})) for key in labels]
-    if document and all(map(is_image_name, document)):
+    # Ids with labels, unlike numbers with the names of classes, have values that repeat.
+    scalars = all(isinstance(value, str | int) for value in document.values())
+    by_id = scalars and 2 * len(set(document.values())) <= len(document)
+    if document and (by_id or all(map(is_image_name, document))):
         return _ENTRIES, [_Entry(document, k, _pair(k, v)) for k, v in document.items()]
     lists = {key: _of_list(value) for key, value in document.items() if isinstance(value, list)}
     if lists.keys() & TRAIN and lists.keys() <= TRAIN | HELD_OUT:

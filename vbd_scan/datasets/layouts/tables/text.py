@@ -101,7 +101,7 @@ def records(source: Source, encoding: str, delimiter: str | None) -> Iterator[Re
             if delimiter is None or delimiter == SPACES:
                 parse = _words if delimiter else _json_object
                 for content in _lines(text):
-                    if content.strip():
+                    if content.strip() and not (delimiter and content.startswith("#")):
                         yield range(line, line + 1), parse(content)
                     line += 1
                 return
