@@ -21,7 +21,8 @@ _SUFFIXES = (
     "png apng jpg jpeg jpe jfif jif pjpeg mpo webp bmp dib tif tiff gif ppm pgm pbm pnm avif "
     "jp2 j2k jpx qoi "
     # Not decoded, but a loader with the right plug-in takes them: an error, never a skip.
-    "heic heif jxl psd ico tga pcx dds exr hdr pam pfm dcm dng cr2 cr3 nef arw raf orf rw2"
+    "heic heif jxl psd ico tga pcx dds exr hdr pam pfm dcm dng cr2 cr3 nef arw raf orf rw2 "
+    "ras pcd"
 )
 _IMAGE_SUFFIXES = frozenset(_SUFFIXES.split())
 
@@ -55,6 +56,16 @@ _SIGNATURES = {
     "IM": rb"Image type: ",
     "XBM": rb"\s*#define\s+\S*_width\s+\d+\s+#define\s+\S*_height\s",
     "XPM": rb"/\* XPM \*/",
+    "MSP": rb"(?:DanM|LinS).[\0-\x08]",
+    "EPS": rb"%!PS.{0,20}EPSF.*%ImageData",
+    "SUN": rb"\x59\xa6\x6a\x95",
+    "ICNS": rb"icns\0",
+    "FTEX": rb"FTEX\x01",
+    "DCX": rb"\xb1\x68\xde\x3a",
+    "PIXAR": rb"\x80\xe8\0\0",
+    "GBR": rb"\0\0.{18}GIMP",
+    "XV": rb"P7 332",
+    "FLI": rb"....[\x11\x12]\xaf.{6}\x08\0",
     "DICOM": rb".{128}DICM",
 }
 _SIGNATURE = re.compile(

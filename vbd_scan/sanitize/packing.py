@@ -1,17 +1,14 @@
 """Writing the copy's files: links on disk, and archives made again in their own format."""
 
-import bz2
-import gzip
-import lzma
 import os
 import shutil
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import IO, Any, BinaryIO, cast
+from typing import IO, BinaryIO, cast
 
 from vbd_scan.datasets.sources.entries import INSIDE, Source
 from vbd_scan.datasets.sources.kinds import COMPRESSED, TAR, kind_of
@@ -23,11 +20,6 @@ from vbd_scan.sanitize.contents import Contents
 from vbd_scan.sanitize.edits import Edited
 
 _IN_MEMORY_BYTES = 16 << 20  # a larger member waits in a temporary file
-_COMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
-    b"\x1f\x8b": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-    b"BZ": lambda file: bz2.open(file, "wb"),  # noqa: SIM115
-    b"\xfd7": lambda file: lzma.open(file, "wb"),  # noqa: SIM115
-}
 
 
 class Packer:
@@ -69,7 +61,7 @@ class Packer:
             kind = kind_of(source.relative.rpartition("/")[2], head)
             if kind is COMPRESSED:
                 inner = compressed.decompressed(original).read(SNIFF_BYTES)
-                with closing(_COMPRESSORS[head[:2]](file)) as stream:
+                with closing(compressed.compressing(file, head)) as stream:
                     if kind_of("", inner) is TAR or len(members) > 1:
                         self._write_tar(stream, members)
                     else:

@@ -1,7 +1,9 @@
 """`vbd sanitize`, with a bundle whose verdicts are known by hand."""
 
 import errno
+import io
 import json
+import lzma
 import os
 import tarfile
 import zipfile
@@ -108,6 +110,15 @@ def test_absolute_paths_in_a_manifest_no_longer_lead_to_the_source(tmp_path):
     rows = table("path,label", f"{tmp_path}/in/images/{{n}}.png,{{label}}")
     found, _ = copied(tmp_path, forms.FLAT | {"labels.csv": rows})
     assert found["labels.csv"] == table("path,label", "images/{n}.png,{label}", KEPT)
+
+
+def test_a_tar_under_plain_lzma_is_written_back_as_one(tmp_path):
+    packed = lzma.compress(forms.tarred(FOLDERS), lzma.FORMAT_ALONE, preset=0)
+    found, _ = copied(tmp_path, {"a.tar.lzma": packed})
+    with tarfile.open(
+        fileobj=io.BytesIO(lzma.decompress(found["a.tar.lzma"], lzma.FORMAT_ALONE))
+    ) as tar:
+        assert len(tar.getnames()) == len(KEPT)
 
 
 def test_a_manifest_that_cannot_be_edited_is_pointed_out(tmp_path):

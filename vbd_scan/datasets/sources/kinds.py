@@ -74,14 +74,6 @@ POINTERS = (
         way_out="a git-annex pointer, not the file; fetch it with: git annex get",
     ),
 )
-# What Pillow or OpenCV opens, whatever its name, and the decoder here does not.
-_RARE_IMAGES = _starts(
-    rb"BLP[12][\0\x01]|\x59\xa6\x6a\x95|(?:DanM|LinS).[\0-\x08]|icns\0|FTEX\x01|\xb1\x68\xde\x3a"
-    rb"|\x80\xe8\0\0|\0\0.{18}GIMP|P7 332|/\* XPM \*/|\s*#define[ \t]+\S*_width|Image type: "
-    rb"|\xd7\xcd\xc6\x9a|....[\x11\x12]\xaf.{6}\x08\0|%!PS.{0,20}EPSF.*%ImageData"
-    rb"|(?:[\x28\x34\x38\x40\x6c\x7c]\0\0\0..\0\0|\x0c\0\0\0).{4}\x01\0[\x01\x04\x08\x10\x18\x20]\0"
-)
-_RESAVE = "an image in a rare format, which is not read; save it as PNG"
 _VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".flv")
 KINDS = (
     TAR,
@@ -164,7 +156,6 @@ KINDS = (
     Kind("Volume", "store", (".nii", ".nrrd", ".mha"), _starts(rb"NRRD000|.{344}n[+i]1\0")),
     Kind("Video", "store", _VIDEOS, _starts(rb"....ftyp(?!M4A)|RIFF....AVI |\x1a\x45\xdf\xa3")),
     Kind("Encrypted", "archive", (".gpg", ".age", ".enc"), _starts(rb"Salted__|age-encryption")),
-    Kind("Rare image", "store", (".ras", ".xbm", ".xpm", ".pcd"), _RARE_IMAGES, way_out=_RESAVE),
     *POINTERS,
     Kind("PDF", "other", (), _starts(rb"%PDF-")),
     Kind("sound", "other", (), _starts(rb"RIFF....WAVE|fLaC|ID3[\2-\4]|OggS\0|....ftypM4A")),

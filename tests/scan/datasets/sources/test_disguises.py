@@ -20,6 +20,7 @@ from vbd_scan.datasets.layouts import recognise
 from vbd_scan.datasets.sources import Skipped, Source, Unreadable, walk
 from vbd_scan.datasets.sources.disguises import image_bytes
 from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.imaging.decode import decode
 
 FILES = {"cat/1.png": POISONED}
 ZIP, TAR, SCRIPT = zipped(FILES), tarred(FILES), b"#!/bin/sh\nexit\n"
@@ -44,6 +45,7 @@ def outcome(tmp_path, name, data):
         try:
             if isinstance(entry, Source):
                 images.append(image_bytes(entry.content))
+                decode(images[-1])
             else:
                 kinds += [entry.kind] if isinstance(entry, Skipped) else []
                 errors += [entry.reason] if isinstance(entry, Unreadable) else []
@@ -95,9 +97,9 @@ REPORTED = {
     "pixels.json": (json.dumps(PIXELS.tolist(), indent=1).encode(), "pixels in a table"),
     "pixels.csv.gz": (gzip.compress(rows(",")), "pixels in a table"),
     **{f"pointer{s}": (POINTER, "git lfs pull") for s in (".png", ".tar", ".parquet", ".csv", "")},
-    **{form: (saved(form), "rare format") for form in ("DIB", "EPS")},
-    **{form: (saved(form, "1"), "rare format") for form in ("XBM", "MSP")},
-    "sun": (cv2.imencode(".ras", PIXELS)[1].tobytes(), "rare format"),
+    **{form: (saved(form), form) for form in ("DIB", "EPS")},
+    **{form: (saved(form, "1"), form) for form in ("XBM", "MSP")},
+    "sun": (cv2.imencode(".ras", PIXELS)[1].tobytes(), "SUN"),
 }
 HARMLESS = {
     "README.md": b"![](data:image/png;base64," + base64.b64encode(CLEAN) + b")",

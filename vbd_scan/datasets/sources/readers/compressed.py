@@ -21,6 +21,7 @@ _START = re.compile(rb"\x1f\x8b\x08|\xfd7zXZ\0|BZh.(?:1AY&SY|\x17rE8P\x90)", re.
 _LZMA_HEADER = struct.Struct("<BIqB")  # settings, dictionary, size or -1, and a first byte of 0
 _LZMA_DICTIONARIES = {base << power for base in (2, 3) for power in range(31)} | {0xFFFFFFFF}
 _MAX_LZMA_DICTIONARY = 256 << 20  # it is held in memory; the strongest preset's is 64 MB
+_GZIP_LEVEL = 6  # as the gzip command
 _CODECS: dict[bytes, Callable[[BinaryIO], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
@@ -48,6 +49,16 @@ def decompressed(file: BinaryIO) -> BinaryIO:
     if _lzma_dictionary(head) > _MAX_LZMA_DICTIONARY:
         raise ImageError("it needs too much memory to decompress; unpack it first")
     return cast(BinaryIO, _CODECS.get(head[:2], lzma.open)(file))
+
+
+def compressing(file: BinaryIO, head: bytes) -> BinaryIO:
+    """A stream that writes to `file` in the codec of the one that starts with `head`."""
+    if head.startswith(b"\x1f\x8b"):
+        return cast(BinaryIO, gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0))
+    if head.startswith(b"BZ"):
+        return cast(BinaryIO, bz2.open(file, "wb"))
+    form = lzma.FORMAT_XZ if _START.match(head) else lzma.FORMAT_ALONE
+    return cast(BinaryIO, lzma.open(file, "wb", format=form))
 
 
 def read(container: Container) -> Iterator[Item]:
