@@ -11,7 +11,7 @@ from functools import lru_cache
 from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.layouts.tables.cells import class_name, names_in
 from vbd_scan.datasets.layouts.tables.columns import LABEL_NAMES, LIKELY_LABEL_NAMES, named
-from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.datasets.sources.entries import Source
 from vbd_scan.errors import ImageError
 
@@ -86,7 +86,7 @@ def small_file(file: Source | str) -> bytes | None:
     return data if len(data) <= MAX_BYTES else None
 
 
-def labels_in(suffix: str, data: bytes | None, options: LayoutOptions) -> tuple[str, ...]:
+def labels_in(suffix: str, data: bytes | None, options: LayoutOptions = AUTO) -> tuple[str, ...]:
     text = _text(data).strip()
     if suffix == ".cls":
         found = [text] if len(text) <= _MAX_LABEL_CHARACTERS else []
