@@ -1,6 +1,6 @@
 """Files that are two things at once, of which one tool opens one and another the other."""
 
-from vbd_scan.datasets.sources.entries import Content, Source
+from vbd_scan.datasets.sources.entries import Content, read_content
 from vbd_scan.datasets.sources.kinds import POINTERS
 from vbd_scan.datasets.sources.readers import tars, zips
 from vbd_scan.errors import ImageError
@@ -13,7 +13,7 @@ def image_bytes(content: Content) -> bytes:
 
     The walk does not open what is named like an image, so this is where such a file is found out.
     """
-    data = content if type(content) is bytes else Source("", "", content).read()
+    data = read_content(content)
     if zips.may_end_a_zip(data):
         raise ImageError(also("zip"))
     if tars.has_header(data):

@@ -66,16 +66,7 @@ class Source(NamedTuple):
 
     def read(self) -> bytes:
         """Its bytes. Raises `ImageError`."""
-        content = self.content
-        try:
-            if isinstance(content, str):
-                return _read_file(content)
-            if isinstance(content, bytes):
-                return content
-            check_length(content.size if isinstance(content, Slice) else content.member.size)
-            return b"".join(self.blocks())
-        except OSError as error:
-            raise ImageError(cause(error)) from None
+        return read_content(self.content)
 
     def blocks(self) -> Iterator[bytes]:
         """Its bytes piece by piece, with no limit on their length."""
@@ -119,6 +110,18 @@ LINK_CYCLE = "link cycle"
 ARCHIVE = "archive"  # with a spool, each container is skipped as this before what it holds
 ARRAYS = "arrays"  # and then a store that has rows as this
 BLOCK_BYTES = 1 << 20
+
+
+def read_content(content: Content) -> bytes:
+    try:
+        if isinstance(content, str):
+            return _read_file(content)
+        if isinstance(content, bytes):
+            return content
+        check_length(content.size if isinstance(content, Slice) else content.member.size)
+        return b"".join(Source("", "", content).blocks())
+    except OSError as error:
+        raise ImageError(cause(error)) from None
 
 
 def with_labels(source: Source, labels: Iterable[str]) -> Source:
