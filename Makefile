@@ -1,19 +1,22 @@
 # Each target makes the environment that it needs. Nothing is installed outside this folder.
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= .venv-lowest
 KIT ?= offline-kit
 
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --disable-pip-version-check
+UV_INSTALL = $(LOWEST)/bin/uv pip install --python $(LOWEST)
 # A process and one thread for each core. Tests start many programs, which should not each compile.
 SPREAD ?= --numprocesses logical --maxprocesses 4 --dist loadfile
 TEST_ENV = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
-.PHONY: help demo test lint offline-kit
+.PHONY: help demo test test-lowest lint offline-kit
 
 help:
 	@echo "make demo                plant a trigger in a small dataset, and find it"
 	@echo "make test                run the tests"
+	@echo "make test-lowest         run them on the lowest versions that pyproject.toml allows"
 	@echo "make lint                run ruff, import-linter and mypy"
 	@echo "make offline-kit         gather the wheels that install the scanner with no network"
 	@echo "make offline-kit CUDA=1  the same, with the CUDA libraries"
@@ -23,6 +26,9 @@ demo: $(VENV)/.train
 
 test: $(VENV)/.dev
 	$(TEST_ENV) $(BIN)/python -m pytest $(SPREAD) $(PYTEST_ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(TEST_ENV) $(LOWEST)/bin/python -m pytest $(SPREAD) $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -52,3 +58,11 @@ $(VENV)/.train: $(VENV)/.made pyproject.toml constraints.txt cli.py
 $(VENV)/.dev: $(VENV)/.made pyproject.toml constraints.txt cli.py
 	$(PIP) install -c constraints.txt -e '.[train,dask,dev]'
 	@touch $@ $(VENV)/.train
+
+# pip cannot choose lowest versions. The linters stay out, as they would raise rich's.
+$(LOWEST)/.installed: pyproject.toml cli.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip --disable-pip-version-check install --quiet uv
+	$(UV_INSTALL) --resolution lowest-direct -e '.[train,dask,cuda,parquet,hdf5]'
+	$(UV_INSTALL) pytest pytest-xdist hypothesis build hatchling
+	@touch $@
