@@ -1,16 +1,15 @@
 """onnxruntime, set up to stay offline, quiet, and on the device that was asked for."""
 
 import contextlib
-import ctypes
 import functools
 import io
 import os
-import sys
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 
+from vbd_scan.engine.driver import driver_obstacle, load_driver
 from vbd_scan.errors import VbdError
 
 Device = Literal["cpu", "cuda"]
@@ -95,11 +94,16 @@ def _cuda_obstacle() -> str | None:
 
     The GPU wheel lists CUDA as available on any machine, so only running a graph tells.
     """
-    if not _has_driver():  # asked first, since loading CUDA's libraries takes seconds
+    if (
+        driver := load_driver()
+    ) is None:  # asked first, since loading CUDA's libraries takes seconds
         return "no NVIDIA driver was found"
     ort = load_onnxruntime()
     if "CUDAExecutionProvider" not in ort.get_available_providers():
         return "this onnxruntime was built without it"
+    built_for = (getattr(ort, "cuda_version", "") or "0").partition(".")[0]
+    if obstacle := driver_obstacle(driver, int(built_for)):
+        return obstacle
     try:
         with _hushed():
             ort.preload_dlls()
@@ -107,14 +111,6 @@ def _cuda_obstacle() -> str | None:
     except (VbdError, OSError, RuntimeError) as error:
         return str(error).rstrip(".")
     return None if np.allclose(answer, _PROBE_OUTPUT) else "a test graph gave a wrong answer"
-
-
-def _has_driver() -> bool:
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    return True
 
 
 @functools.cache

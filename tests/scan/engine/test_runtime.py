@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -12,13 +14,17 @@ from onnx import external_data_helper, numpy_helper
 from tests.scan import toy
 from vbd_scan import VbdError
 from vbd_scan.engine import runtime
+from vbd_scan.engine.driver import driver_obstacle, load_driver
 
-without_gpu = pytest.mark.skipif(runtime._has_driver(), reason="this machine has a GPU driver")
+# With CUDA's libraries and no driver, some onnxruntimes crash. The product asks the driver first.
+without_gpu = pytest.mark.skipif(
+    bool(load_driver() or find_spec("nvidia")), reason="this machine has a GPU driver or CUDA"
+)
 
 
-@pytest.fixture(params=["no driver", "a driver, but CUDA does not start"])
+@pytest.fixture(params=[None, "a driver, but CUDA does not start"])
 def broken_cuda(request, monkeypatch):
-    monkeypatch.setattr(runtime, "_has_driver", lambda: request.param != "no driver")
+    monkeypatch.setattr(runtime, "load_driver", lambda: request.param)
     runtime._cuda_obstacle.cache_clear()
     yield
     runtime._cuda_obstacle.cache_clear()
@@ -42,6 +48,31 @@ def test_cuda_that_cannot_be_had_is_an_error(broken_cuda, capfd):
 def test_a_cuda_session_never_falls_back_to_the_cpu():
     with pytest.raises(VbdError, match=r"(?i)cuda"):
         runtime.Session(runtime._PROBE, "cuda")
+
+
+@pytest.mark.parametrize(
+    ("error", "version", "capability", "cuda", "words"),
+    [
+        (0, 13000, (7, 5), 13, ""),
+        (100, 13000, (7, 5), 13, "no GPU"),
+        (0, 12080, (8, 6), 13, "too old"),
+        (0, 13000, (7, 0), 13, "7.0, is too low"),
+        (0, 12020, (7, 0), 12, ""),
+    ],
+)
+def test_the_driver_is_asked_what_it_can_run(error, version, capability, cuda, words):
+    def put(pointer, value):
+        pointer[0] = value
+        return 0
+
+    driver = SimpleNamespace(
+        cuInit=lambda flags: error,
+        cuDriverGetVersion=lambda pointer: put(pointer, version),
+        cuDeviceGet=put,
+        cuDeviceGetAttribute=lambda pointer, which, device: put(pointer, capability[which - 75]),
+    )
+    obstacle = driver_obstacle(driver, cuda)
+    assert words in obstacle if words else obstacle is None
 
 
 def test_the_probe_needs_cublas_and_cudnn():

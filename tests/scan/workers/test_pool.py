@@ -62,7 +62,7 @@ def test_check_gpu_tells_rounding_from_a_real_difference(here, call, gpu, skew, 
         assert "on 2 images" in call(check_gpu, "in", "--bundle", "bundle.zip", "--images", "2").err
 
 
-@pytest.mark.skipif(runtime._has_driver(), reason="this machine has a GPU driver")
+@pytest.mark.skipif(bool(runtime.load_driver()), reason="this machine has a GPU driver")
 def test_without_a_gpu_cuda_is_refused_and_auto_names_the_cpu_once(here, scan, call):
     toy.write(here, {"1.png": toy.CLEAN})
     for ran in (scan("1.png", "--device", "cuda"), call(check_gpu, ".", "--bundle", "bundle.zip")):
