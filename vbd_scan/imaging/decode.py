@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _PILLOW_FORMATS = frozenset({"BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000", "QOI"})
-_OPENCV_FLAGS = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION
 # libjpeg fills in what it cannot read, and only warns. Cameras pad with a few spare bytes.
 _JPEG_DAMAGE = re.compile(
     r"Corrupt JPEG data: (?![1-8] extraneous).*|Premature end.*|Inconsistent progression.*"
@@ -138,7 +137,9 @@ def _deep(samples: np.ndarray, multi_frame: bool = False) -> Decoded:
 
 
 def _with_opencv(data: bytes, kind: str, depth: int = 0) -> np.ndarray:
-    flags = _OPENCV_FLAGS | depth
+    # Asked for RGB, OpenCV 4.11 gives black for a 16-bit TIFF.
+    flags = cv2.IMREAD_COLOR | depth if depth else cv2.IMREAD_COLOR_RGB
+    flags |= cv2.IMREAD_IGNORE_ORIENTATION
     try:
         image, said = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), flags)
         if said and kind == "JPEG":
@@ -152,7 +153,7 @@ def _with_opencv(data: bytes, kind: str, depth: int = 0) -> np.ndarray:
     if image is None:
         cause = re.search(r"libpng error: (.*)", said)
         raise ImageError(f"damaged {kind}: {cause[1] if cause else 'it cannot be decoded'}")
-    return image
+    return np.ascontiguousarray(image[..., ::-1]) if depth else image
 
 
 def _from_raster(data: bytes, raster: headers.Raster) -> Decoded:

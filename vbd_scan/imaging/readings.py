@@ -143,7 +143,7 @@ def _from_opencv(data: bytes, kind: str, deep: bool) -> Iterator[np.ndarray]:
     if kind == "PNG":
         data, _, _ = headers.bare_png(data, _NEEDED_CHUNKS)
     for depth in (0, cv2.IMREAD_ANYDEPTH) if deep else (0,):
-        flags = cv2.IMREAD_COLOR_RGB | depth
+        flags = cv2.IMREAD_COLOR | depth
         try:
             image, _ = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), flags)
         except cv2.error as error:
@@ -151,4 +151,4 @@ def _from_opencv(data: bytes, kind: str, deep: bool) -> Iterator[np.ndarray]:
                 raise ImageError("too large, at the size that OpenCV finds in it") from None
             continue
         if image is not None:  # else a trainer gets nothing from OpenCV either
-            yield image
+            yield image[..., ::-1]

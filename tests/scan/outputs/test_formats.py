@@ -30,7 +30,9 @@ def file_of(found, form):
 
 def resumed(data, form):
     found = []
-    return Earlier(io.BytesIO(data), "file", form, "b1", found.append), found
+    earlier = Earlier()
+    earlier.read(io.BytesIO(data), "file", form, "b1", found.append)
+    return earlier, found
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -72,7 +74,7 @@ def test_a_file_cut_at_any_byte_gives_exactly_its_whole_records(form):
     for cut in range(len(data) + 1):
         earlier, read = resumed(data[:cut], form)
         expected = [v.verdict if end <= cut else None for v, end in zip(found, ends, strict=True)]
-        assert [earlier.claim(v.path) for v in found] == expected
+        assert [next(iter(earlier.outcomes(v.path)), None) for v in found] == expected
         assert earlier.end in (0, len(file_of([], form)), *ends)
         assert data[: earlier.end] == file_of(found[: len(read)], form)[:cut] or (
             earlier.end == 0 and cut < len(CSV_HEADER)
@@ -81,13 +83,14 @@ def test_a_file_cut_at_any_byte_gives_exactly_its_whole_records(form):
 
 def test_a_name_that_an_archive_repeats_is_claimed_once_for_each_verdict():
     earlier, _ = resumed(file_of([Verdict("a.tar!/1.png", "clean", 0.0)] * 2, "jsonl"), "jsonl")
-    assert [earlier.claim("a.tar!/1.png") for _ in range(3)] == ["clean", "clean", None]
+    assert [earlier.claim("a.tar!/1.png", "clean") for _ in range(3)] == [True, True, False]
 
 
 def test_the_latest_verdict_of_a_path_is_the_last_in_the_file():
     found = [Verdict("a.png", verdict) for verdict in ("error", "poisoned", "clean")] * 100
     earlier, _ = resumed(file_of(found, "jsonl"), "jsonl")
-    assert (earlier.latest("a.png"), earlier.latest("b.png")) == ("clean", None)
+    assert earlier.outcomes("a.png") == [verdict.verdict for verdict in found]
+    assert earlier.outcomes("b.png") == []
 
 
 GOOD = file_of([Verdict("a.png", "clean", 0.0)], "jsonl")
@@ -128,7 +131,7 @@ def test_a_mangled_file_is_read_or_refused_in_words(form, found, at, noise):
     with contextlib.suppress(VbdError):
         earlier, read = resumed(data[:at] + noise + data[at + 1 :], form)
         assert len(read) <= len(found) + 1 and earlier.end <= len(data) + len(noise)
-        assert [earlier.claim(v.path) for v in read] == [v.verdict for v in read]
+        assert all(v.verdict in earlier.outcomes(v.path) for v in read)
 
 
 @pytest.mark.parametrize("form", FORMS)
