@@ -2,7 +2,7 @@
 
 import os
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -14,7 +14,7 @@ from vbd_scan.datasets.sources.entries import INSIDE
 from vbd_scan.datasets.sources.kinds import TABLE, Kind, kind_of
 from vbd_scan.datasets.sources.readers import Container, compressed
 from vbd_scan.datasets.sources.readers.stores import Format, names
-from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row
+from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row, row_name
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.progress import Progress
 from vbd_scan.sanitize import cards
@@ -32,6 +32,12 @@ class Remade:
     omitted: set[str] = field(default_factory=set)
     lost: list[str] = field(default_factory=list)  # images that go though they were to stay
     notes: list[str] = field(default_factory=list)
+
+    def put(self, path: str, content: bytes | str | None) -> None:
+        if content:
+            self.files[path] = content
+        else:
+            self.omitted.add(path)
 
 
 def label_files_of(path: str) -> list[str]:
@@ -57,10 +63,17 @@ class Remaker:
 
     def remake(self, new_labels: Mapping[str, str], progress: Progress) -> Remade:
         made, stores = self._made, self._contents.stores
+        followers = list(self._followers())
+        shared = _shared_rows([owners for _, owners in followers])
         for done, store in enumerate(stores.values(), 1):
-            self._store(store, new_labels)
+            self._store(store, new_labels, shared.get(store.source.path))
             progress("Rewriting stores", done, len(stores))
-        self._keep_in_step()
+        for source, owners in followers:
+            edits = [self._edits[s.source.path] for s in owners if s.source.path in self._edits]
+            if edits and (new := self._followed(source, edits[0])) is not None:
+                made.files[source.path] = new
+                made.notes.append(f"{source.path} lost the same rows as its images.")
+        self._unlist()
         shards = [
             cards.Shard(_place(store.source), store.rows, self._gone(store))
             for store in stores.values()
@@ -74,10 +87,11 @@ class Remaker:
         ]
         for place, data in cards.corrected(self._others, shards).items():
             path = self._others[place].path
-            made.files.update({path: data}) if data else made.omitted.add(path)
+            made.put(path, data)
         return made
 
-    def _store(self, store: Store, new_labels: Mapping[str, str]) -> None:
+    def _store(self, store: Store, new_labels: Mapping[str, str], shared: set[int] | None) -> None:
+        """`shared` are the rows that must go, if its labels are those of other stores too."""
         path, made = store.source.path, self._made
         inside = {name: path + INSIDE + name for name in store.unfit}
         labels = {name: new_labels[row] for name, row in inside.items() if row in new_labels}
@@ -86,10 +100,15 @@ class Remaker:
         if path in self._contents.findings or emptied:
             made.omitted.add(path)
             made.lost.extend(inside[name] for name in labels)
-        elif store.unfit:
-            edit = Edit(frozenset(store.unfit - labels.keys()), labels)
+        elif store.unfit or shared:
+            along = {row_name(part, row) for part in store.parts for row in shared or ()}
+            made.lost.extend(
+                path + INSIDE + name for name in sorted(along - (store.unfit - labels.keys()))
+            )
+            labels = {name: label for name, label in labels.items() if name not in along}
+            edit = Edit(frozenset(store.unfit - labels.keys() | along), labels)
             target, lost = self._written(store.source, store.kind, edit)
-            made.files.update({path: target}) if target else made.omitted.add(path)
+            made.put(path, target)
             made.lost.extend(path + INSIDE + name for name in lost)
             kept = {name: label for name, label in labels.items() if name not in lost}
             self._edits[path] = Edit(edit.dropped.union(lost), kept, store.rows)
@@ -97,42 +116,44 @@ class Remaker:
     def _gone(self, store: Store) -> int | None:
         if store.source.path in self._made.omitted:
             return None
-        return len(_row_numbers(self._edits.get(store.source.path, Edit(frozenset()))))
+        return len(_row_numbers(self._edits.get(store.source.path, Edit(frozenset())).dropped))
 
-    def _keep_in_step(self) -> None:
-        """Labels, masks and the like that lie in files of their own lose the same rows."""
+    def _followers(self) -> Iterator[tuple[Source, list[Store]]]:
+        """Each file of labels, masks or the like, with the stores that it has a row for."""
         folders: dict[str, list[Store]] = {}
         for store in self._contents.stores.values():
             if len(store.parts) == 1 and store.rows > 1:
                 folders.setdefault(posixpath.dirname(_place(store.source)), []).append(store)
-        changed = {
-            folder: stores
-            for folder, stores in folders.items()
-            if any(store.source.path in self._edits for store in stores)
-        }
+        changed = {at: stores for at, stores in folders.items() if any(s.unfit for s in stores)}
         for place, source in self._others.items():
             folder, name = posixpath.split(place)
-            for likest in _by_likeness(name, changed.get(folder, [])):
-                if self._follow(source, likest):
-                    break
+            fitting = (
+                [store for store in likest if store.rows == rows]
+                for likest in _by_likeness(name, changed.get(folder, []))
+                for rows in sorted({store.rows for store in likest})
+                if self._followed(source, Edit(frozenset(), follows=rows)) is not None
+            )
+            if owners := next(fitting, None):
+                yield source, owners
 
-    def _follow(self, source: Source, stores: list[Store]) -> bool:
-        """Whether the file has a row for each image of one of the stores."""
-        for rows in sorted({store.rows for store in stores}):
-            still = Edit(frozenset(), follows=rows)
-            edits = [self._edits.get(s.source.path, still) for s in stores if s.rows == rows]
-            if (new := self._followed(source, edits[0])) is None:
-                continue
-            if any(_row_numbers(edit) != _row_numbers(edits[0]) for edit in edits):
-                raise VbdError(
-                    f"Cannot tell which images the rows of {source.path} go with. "
-                    "Name it like their file, or move it out of the dataset."
-                )
-            if edits[0] is not still:
-                self._made.files[source.path] = new
-                self._made.notes.append(f"{source.path} lost the same rows as its images.")
-            return True
-        return False
+    def _unlist(self) -> None:
+        """A table that only lists files, such as `metadata.parquet`, loses those that go."""
+        contents = self._contents
+        kinds = ((source, contents.kinds.get(source.path)) for source in contents.others)
+        tables = [(source, kind) for source, kind in kinds if kind and _format(kind).is_table]
+        gone = [s.relative for s in contents.images if tables and s.path in contents.findings]
+        if not gone:
+            return
+        taken = {
+            posixpath.basename(s.path) for s in contents.images if s.path not in contents.findings
+        }
+        bare = {posixpath.basename(place) for place in gone} - taken
+        for source, kind in tables:
+            folder = posixpath.dirname(_place(source)) or "."
+            files = frozenset({*bare, *(posixpath.relpath(place, folder) for place in gone)})
+            target, unlisted = self._written(source, kind, Edit(frozenset(), files=files))
+            if target and unlisted:
+                self._made.files[source.path] = target
 
     def _followed(self, source: Source, edit: Edit) -> bytes | str | None:
         kind, name = self._contents.kinds.get(source.path), posixpath.basename(_place(source))
@@ -148,7 +169,7 @@ class Remaker:
                 return None
             file.seek(0)
             rows = enumerate((line for line in file if not line.isspace()), edit.follows - lines)
-            gone = _row_numbers(edit)
+            gone = _row_numbers(edit.dropped)
             return b"".join(line for row, line in rows if row not in gone)
 
     def _written(self, source: Source, kind: Kind, edit: Edit) -> tuple[str | None, list[str]]:
@@ -188,8 +209,18 @@ def _place(source: Source) -> str:
     )
 
 
-def _row_numbers(edit: Edit) -> set[int]:
-    return {found[1] for found in map(part_and_row, edit.dropped) if found}
+def _row_numbers(rows: Iterable[str]) -> set[int]:
+    return {found[1] for found in map(part_and_row, rows) if found}
+
+
+def _shared_rows(teams: list[list[Store]]) -> dict[str, set[int]]:
+    """By path, the rows that each of the stores which share a file of labels must lose."""
+    rows: dict[str, set[int]] = {}
+    for team in (team for team in teams if len(team) > 1):
+        sets = [rows.setdefault(s.source.path, _row_numbers(s.unfit)) for s in team]
+        joined = set().union(*sets)
+        rows = {path: joined if any(own is s for s in sets) else own for path, own in rows.items()}
+    return rows
 
 
 def _by_likeness(name: str, stores: list[Store]) -> list[list[Store]]:

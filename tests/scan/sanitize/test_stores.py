@@ -210,9 +210,20 @@ def test_files_with_a_row_for_each_image_stay_in_step_with_their_own_images(clea
     assert (out / "train_meta.csv").read_bytes().splitlines(True)[1:] == [rows[n] for n in KEPT]
 
 
-def test_labels_that_fit_two_stores_are_refused(clean):
-    with pytest.raises(VbdError, match=r"Cannot tell which images the rows of \S+y.npy"):
-        clean({"a.npy": npy(IMAGES), "b.npy": npy(IMAGES[::-1]), "y.npy": npy(NUMBERS)})
+@pytest.mark.parametrize("relabel", [False, True])
+def test_stores_that_share_their_labels_lose_the_same_rows(clean, out, relabel):
+    files = {"fog.npy": npy(IMAGES), "snow.npy": npy(IMAGES[::-1]), "labels.npy": npy(range(COUNT))}
+    result = clean(files, relabel=relabel)
+    kept = [n for n in KEPT if COUNT - 1 - n in KEPT]
+    assert np.load(out / "labels.npy").tolist() == kept and result.clean == 2 * len(kept)
+    np.testing.assert_array_equal(np.load(out / "snow.npy"), IMAGES[::-1][kept])
+    assert [change.action for change in result.changes] == ["dropped"] * 8
+
+
+def test_a_table_that_only_lists_files_loses_their_rows(clean, out):
+    listed = pa.table({"file_name": [f"a/{n}.png" for n in (2, 3)], "text": ["a", "b"]})
+    clean({f"a/{n}.png": PNGS[n] for n in (2, 3)} | {"metadata.parquet": parquet(listed)})
+    assert pq.read_table(out / "metadata.parquet") == listed[:1]
 
 
 def test_a_store_that_is_given_alone_brings_its_labels(clean, out):

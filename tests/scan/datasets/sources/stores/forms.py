@@ -239,6 +239,13 @@ FORMS = {
         "d.npz!/data/",
         lambda at: (from_planes(np.load(at / "d.npz")["data"]), np.load(at / "d.npz")["labels"]),
     ),
+    "npz-labels-apart": Form(
+        {"k-train-imgs.npz": npz(arr_0=IMAGES), "k-train-labels.npz": npz(arr_0=NUMBERS)},
+        "k-train-imgs.npz!/arr_0/",
+        lambda at: [np.load(at / f"k-train-{part}.npz")["arr_0"] for part in ("imgs", "labels")],
+        "train",
+        named=False,
+    ),
     "npz-pixels": Form(
         {"d.npz": npz(data=IMAGES.reshape(COUNT, -1), y=NUMBERS)},
         "d.npz!/data/",

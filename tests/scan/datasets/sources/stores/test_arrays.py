@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
+from tests.scan import toy
 from tests.scan.datasets.sources.packing import npz
 from tests.scan.datasets.sources.stores import forms
 from tests.scan.datasets.sources.stores.forms import COUNT, GREYS, IMAGES, NUMBERS, hdf5, npy
@@ -41,6 +42,22 @@ def readings(source):
 def test_an_array_with_no_telling_name_is_read_by_its_values(read, stored, images):
     found = [readings(source)[0] for source in read({"a.npy": npy(stored)}).values()]
     np.testing.assert_array_equal(found, images)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "count"),
+    [
+        ({"mean_subtracted": forms.PLANES}, COUNT),
+        ({"target": toy.image()}, 1),
+        ({"image": PHOTO[..., 0], "label": PHOTO[..., 0] > 60}, 1),
+        ({"a": IMAGES[0], "b": IMAGES[1], "labels": np.arange(32)}, 2),
+        ({"a": np.r_[np.zeros((400, 3072), "u1"), forms.PLANES]}, 400 + COUNT),
+    ],
+    ids=["mean", "target", "mask", "as-many-labels-as-lines", "black-at-first"],
+)
+def test_no_name_and_no_neighbour_hides_images(read, arrays, count):
+    found = read({"d.npz": npz(**arrays)}).values()
+    assert len(found) == count and not any(isinstance(row, str) for row in found)
 
 
 def test_flat_rows_take_the_shape_of_the_images_beside_them(read):

@@ -62,6 +62,16 @@ def test_a_cell_that_only_names_a_file_stands_for_that_file(table, tmp_path):
     assert [row.read() for row in table({"image": cells}).values()] == [PNGS[0]] * 2
 
 
+def test_a_table_of_paths_stands_for_the_files_that_a_walk_would_miss(read, tmp_path):
+    (tmp_path / "a.png").write_bytes(PNGS[0])
+    paths = ["../a.png", str(tmp_path / "in/b.png"), "b.png", "/no/such.png"]
+    found = read({"t.parquet": parquet(pa.table({"path": paths})), "b.png": PNGS[1]})
+    assert {n: s.read() for n, s in found.items()} == {
+        "b.png": PNGS[1],
+        "t.parquet!/path/0": PNGS[0],
+    }
+
+
 @pytest.mark.parametrize(
     "cells",
     [

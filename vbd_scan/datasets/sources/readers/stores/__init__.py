@@ -37,9 +37,17 @@ class Format:
     def _run(self, function: str, seconds: int, container: Container, *more: Any) -> Iterator[Any]:
         module = f"{__name__}.{self.module}"
         if not self.library:
-            return getattr(importlib.import_module(module), function)(container, *more)
+            return _guarded(getattr(importlib.import_module(module), function)(container, *more))
         if importlib.util.find_spec(self.library) is None:
             raise ModuleNotFoundError(name=self.library)
         from vbd_scan.datasets.sources.readers.stores import isolation
 
         return isolation.run(isolation.Task(module, function, more, seconds), container)
+
+
+def _guarded(items: Iterator[Any]) -> Iterator[Any]:
+    """Whatever a strange file makes NumPy raise, it costs only that file."""
+    try:
+        yield from items
+    except (ValueError, TypeError, LookupError, ArithmeticError, MemoryError, EOFError) as error:
+        raise RuntimeError(str(error) or type(error).__name__) from error

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, BinaryIO
 
@@ -73,6 +73,10 @@ def unread(key: str, fault: str) -> Array:
 
 def in_memory(key: str, values: np.ndarray) -> Array:
     return Array(key, values.shape, values.dtype, lambda: iter([np.atleast_1d(values)]))
+
+
+def loaded(array: Array) -> Array:
+    return replace(in_memory(array.key, array.whole()), class_names=array.class_names)
 
 
 def of_cells(key: str, cells: list[Any], load: Callable[[Any], Any]) -> Array:

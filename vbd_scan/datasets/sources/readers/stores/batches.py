@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from vbd_scan.datasets.sources.entries import Slice, Source
 from vbd_scan.datasets.sources.readers import Container, Row
-from vbd_scan.datasets.sources.readers.stores.columns import Table, is_file_cell
+from vbd_scan.datasets.sources.readers.stores.columns import Table, is_file_cell, is_text
 from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row
 
 
@@ -30,6 +30,7 @@ class Editor:
         start = 0
         for batch in filter(len, batches):
             columns = self._relabelled(batch, start)
+            self._unlist(batch, start)
             rows = [item for item in self._table.rows(batch, start) if type(item) is Row]
             for row in rows:
                 part, number = part_and_row(row.name) or ("", -1)
@@ -61,6 +62,13 @@ class Editor:
                     values[row - start] = new
             columns[at] = pa.array(values, columns[at].type)
         return columns
+
+    def _unlist(self, batch: pa.RecordBatch, start: int) -> None:
+        for cells in batch.columns if self._edit.files else ():
+            for row, value in enumerate(cells.to_pylist() if is_text(cells.type) else (), start):
+                if value and value.removeprefix("./") in self._edit.files:
+                    self._dropped.add(row)
+                    self.lost.append(value)
 
     def _embedded(self, cells: pa.Array, name: str, start: int, files: dict[str, Any]) -> pa.Array:
         """With the bytes of the files that cells only name, so that the copy stands alone."""

@@ -84,6 +84,7 @@ class Table:
     def rows(self, batch: pa.RecordBatch, start: int) -> Iterator[Row | Fault]:
         """The images of a batch whose first row is the table's row `start`."""
         columns = [column for column in self._columns if column.has_bytes]
+        columns = columns or [column for column in self._columns if column.has_text]
         if not columns:
             return
         cells = zip(*(column.of(batch).to_pylist() for column in columns), strict=True)
@@ -95,13 +96,14 @@ class Table:
                 if column.is_images and type(data) is bytes and len(data) <= MAX_FILE_BYTES:
                     found = True
                     yield Row(f"{column.name}/{row}", data, labels, split)
+                elif type(value) is str:
+                    if place := self._file_elsewhere(value):
+                        yield Row(f"{column.name}/{row}", place, labels, split)
                 elif value is not None:
                     found |= column.is_images
                     for item in self._cell(column, f"{column.name}/{row}", value):
                         found = True
-                        yield (
-                            item._replace(labels=labels, split=split) if type(item) is Row else item
-                        )
+                        yield Row(*item[:2], labels, split) if type(item) is Row else item
             if not found and (first := next((c for c in columns if c.is_images), None)):
                 yield Fault(f"{first.name}/{row}", "null image")
 
@@ -111,11 +113,13 @@ class Table:
             assert self.label_column is not None
             field = self._schema.field(self.label_column)
             feature = self._features.get(field.name)
-            if not self._features and not _holds(field.type, _is_text):
+            if not self._features and not _holds(field.type, is_text):
                 feature = features.beside(self._container, self._schema.names).get(field.name)
             lists = [v for v in batch.column(self.label_column).to_pylist() if isinstance(v, list)]
             even = len({len(value) for value in lists}) == 1 and len(lists[0]) > 1
-            by_place = even and (_holds(field.type, pa.types.is_floating) or are_flags(lists[0]))
+            by_place = even and (
+                _holds(field.type, pa.types.is_floating) or all(map(are_flags, lists))
+            )
             by_place &= not features.has_type(feature, "ClassLabel")
             self._coding = Coding(features.class_names(feature), by_place)
         return self._coding
@@ -132,6 +136,14 @@ class Table:
                 if stat.S_ISREG((status := os.stat(place)).st_mode):
                     return Slice(place, 0, status.st_size)
         raise ImageError(f"its image is not in the table, and {path[:200]} is no file here")
+
+    def _file_elsewhere(self, text: str) -> Slice | None:
+        """An image that a table of paths names, and that a walk of its folder would not meet."""
+        if named_like_image(text) and (os.path.isabs(text) or text.startswith("..")):
+            with suppress(ImageError):
+                place, home = self.file_named(text), os.path.dirname(self._container.on_disk or "")
+                return None if home and place.file.startswith(home + os.sep) else place
+        return None
 
     def _cell(self, column: _Column, name: str, value: Any) -> Iterator[Row | Fault]:
         """A cell of any nesting, in a column that may or may not be of images."""
@@ -229,7 +241,7 @@ def _columns(field: pa.Field, name: str, steps: tuple[int, ...], feature: Any) -
             yield from _columns(inner, f"{name}.{inner.name}", (*steps, at), inner_feature)
     elif not features.has_type(feature, "Audio"):
         has_bytes = _holds(kind, _is_bytes) or _holds(kind, is_file_cell)
-        has_text = _holds(kind, _is_text, past=is_file_cell)
+        has_text = _holds(kind, is_text, past=is_file_cell)
         words = {word for word in names.words_of(name) if not word.isdigit()} - {"bytes", "data"}
         named = bool(words) and words <= _FILE_WORDS
         is_images = has_bytes and (named or features.has_type(feature, "Image"))
@@ -254,7 +266,7 @@ def _is_bytes(kind: pa.DataType) -> bool:
     return not kind.num_fields and "binary" in str(kind)
 
 
-def _is_text(kind: pa.DataType) -> bool:
+def is_text(kind: pa.DataType) -> bool:
     return not kind.num_fields and "string" in str(kind)
 
 

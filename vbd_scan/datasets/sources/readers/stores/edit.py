@@ -15,6 +15,8 @@ class Edit:
     # For a file with no images that has a row for each image of another file, such as MNIST's
     # labels: how many those are. The names above are then that file's.
     follows: int = 0
+    # For a table that only lists files: the rows that name one of these go.
+    files: frozenset[str] = frozenset()
 
 
 def row_name(part: str, row: int) -> str:

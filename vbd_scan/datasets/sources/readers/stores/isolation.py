@@ -21,7 +21,10 @@ from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import ImageError
 from vbd_scan.processes import allow, become_child, fate_of, receive, send, spawn
 
-MAX_MEMORY_BYTES = 3 << 30  # a Parquet page of 1,024 photographs, packed and unpacked
+# What a child may take on Linux, since a library unpacks a page before it says how large that is.
+_BASE_MEMORY_BYTES = 384 << 20  # the libraries themselves take about 150 MB
+_MEMORY_A_BYTE = 64  # more, for each byte of the file
+_MAX_MEMORY_BYTES = 3 << 30  # a Parquet page of 1,024 photographs, packed and unpacked
 _IDLE_SECONDS = 60  # a child waits so long for the next shard, then gives its memory back
 _PATIENT_SECONDS = 1 << 24  # while its parent is busy, which is no fault of the child's
 _MESSAGE_ITEMS = 256
@@ -108,11 +111,6 @@ def serve() -> None:
     requests, answers = become_child()
     os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # the others keep what was freed
     os.environ["HDF5_PLUGIN_PRELOAD"] = "::"  # a file's filters load no library
-    if sys.platform == "linux":
-        import resource
-
-        with suppress(ValueError):  # it is lower already
-            resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY_BYTES, MAX_MEMORY_BYTES))
     with suppress(EOFError, BrokenPipeError):
         while True:
             allow(_IDLE_SECONDS)
@@ -137,6 +135,7 @@ class _Work:
             function = getattr(importlib.import_module(self._task.module), self._task.function)
             spend = partial(self._tell, "spend")
             with open_regular(path) as file:
+                _limit_memory(os.fstat(file.fileno()).st_size)
                 place = path if on_disk else None
                 container = Container(name, place, file, options, spend, self._sibling)
                 for item in function(container, *self._task.arguments):
@@ -163,6 +162,16 @@ class _Work:
         return data
 
 
+def _limit_memory(file_bytes: int) -> None:
+    if sys.platform == "linux":
+        import resource
+
+        limit = min(_BASE_MEMORY_BYTES + _MEMORY_A_BYTE * file_bytes, _MAX_MEMORY_BYTES)
+        _, hard = resource.getrlimit(resource.RLIMIT_DATA)
+        with suppress(ValueError):  # the hard limit is lower
+            resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+
+
 def _portable(error: Exception) -> Exception:
     """An error that the parent understands without importing the library."""
     if isinstance(error, ImageError):
@@ -172,8 +181,5 @@ def _portable(error: Exception) -> Exception:
     if isinstance(error, ImportError):
         return ImageError(f"its library does not load ({error}); install that again")
     if isinstance(error, MemoryError):
-        return ImageError(
-            f"it expands past the limit of {MAX_MEMORY_BYTES >> 30} GiB at a time; "
-            "save it in smaller batches or chunks"
-        )
+        return ImageError("it expands past the limit on memory; save it in smaller batches")
     return RuntimeError(str(error).strip().partition("\n")[0] or type(error).__name__)

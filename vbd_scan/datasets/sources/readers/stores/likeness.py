@@ -13,6 +13,7 @@ from vbd_scan.imaging.headers import image_format
 
 MIN_SIDE = 8  # of an image that only its values speak for; training takes none smaller
 _SAMPLE_VALUES = 1 << 16
+_SAMPLE_ROW_VALUES = 1 << 20  # from the start of a row that is longer
 # Neighbours differ by less than this share of what distant values do. In CIFAR-10 and MNIST it is
 # about 0.3, and in embeddings, one-hot rows and noise 1.
 _SMOOTH = 0.6
@@ -29,8 +30,9 @@ def flat_shapes(length: int) -> list[tuple[int, int, int]]:
 def sample_of(run: np.ndarray) -> np.ndarray:
     """Some rows from all over a run, each flattened, as floats."""
     rows = run[:: max(1, run.size // _SAMPLE_VALUES)]
+    rows = rows.reshape(len(rows), -1)[:, :_SAMPLE_ROW_VALUES]
     with np.errstate(all="ignore"):
-        return np.nan_to_num(rows.reshape(len(rows), -1).astype(np.float32), False, 0, 0, 0)
+        return np.nan_to_num(rows.astype(np.float32), False, 0, 0, 0)
 
 
 def difference(rows: np.ndarray, lag: int) -> float:

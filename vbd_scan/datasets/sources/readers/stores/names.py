@@ -1,5 +1,6 @@
 """What the name of an array, a column or a store's file says of it."""
 
+import os
 import re
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ PICTURES = frozenset({"image", "images", "img", "imgs", "pixel", "pixels"})
 IMAGES = PICTURES | {"x", "data", "inputs"}
 LABELS = frozenset({"y", "label", "labels", "lbls", "target", "targets", "class", "category"})
 MASKS = frozenset({"mask", "masks", "seg", "segmentation", "segmentations"})
+MAPS = MASKS | LABELS - {"class", "category"}  # a group of one class's images may be named so
 STATISTICS = frozenset({"mean", "std"})
 # These have a row for each image too, and are never its label.
 BOOKKEEPING = STATISTICS | {"id", "ids", "index", "indices", "idx", "weight", "weights", "split"}
@@ -18,7 +20,7 @@ BOOKKEEPING |= {"caption", "captions", "text"}
 _CLASS_LISTS = frozenset({"classes", "classnames"})
 _WORD = re.compile(r"(?i:[xy](?=train|test|val))|[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+")
 _OTHER_SPLITS = {"t10k": "test", "data_batch": "train"}  # MNIST's and CIFAR's
-_LABEL_FILE_WORDS = ("labels", "y", "Y", "label", "targets", "lbls")
+_LABEL_FILE_WORDS = ("labels", "y", "Y", "label", "Labels", "targets", "lbls")
 _IMAGE_WORD = re.compile(
     rf"(?<![a-zA-Z])(?i:{'|'.join(sorted(IMAGES | {'features'}))})(?![a-z])|(?<=[a-z])X(?![a-z])"
 )
@@ -54,7 +56,9 @@ def label_files(name: str) -> list[str]:
     """The names that a file may have which holds the labels of the images in this one."""
     name = name.replace("idx3", "idx1")
     found = list(_IMAGE_WORD.finditer(name))
+    stem, suffix = os.path.splitext(name)
+    shared = f"labels{suffix}"  # as CIFAR-10-C has for all its files
     if not found:
-        return []
+        return [f"{stem}_labels{suffix}", shared]
     before, after = name[: found[-1].start()], name[found[-1].end() :]
-    return [before + word + after for word in _LABEL_FILE_WORDS]
+    return list(dict.fromkeys([*(before + word + after for word in _LABEL_FILE_WORDS), shared]))

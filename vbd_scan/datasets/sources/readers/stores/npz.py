@@ -1,5 +1,6 @@
 """NumPy's zip of arrays."""
 
+import io
 import shutil
 import zipfile
 from collections.abc import Iterator
@@ -18,13 +19,13 @@ from vbd_scan.errors import ImageError
 
 def read(container: Container) -> Iterator[Row | Fault]:
     with zipfile.ZipFile(container.file) as archive:
-        yield from Arrays(container, [_array(archive, m) for m in archive.infolist()]).rows()
+        yield from _store(container, list(_arrays(container, archive))).rows()
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:
     with zipfile.ZipFile(container.file) as old, zipfile.ZipFile(target, "w") as new:
-        members = {_array(old, member): member for member in old.infolist()}
-        made = plan(Arrays(container, list(members)), edit)
+        members = _arrays(container, old)
+        made = plan(_store(container, list(members)), edit)
         new.comment = old.comment
         for array, member in members.items():
             if array in made.omitted:
@@ -40,7 +41,18 @@ def write(container: Container, target: str, edit: Edit) -> Iterator[str]:
     yield from made.lost
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+def _store(container: Container, arrays: list[Array]) -> Arrays:
+    def parse(data: bytes) -> list[Array]:
+        return list(_arrays(container, zipfile.ZipFile(io.BytesIO(data))))
+
+    return Arrays(container, arrays, parse)
+
+
+def _arrays(container: Container, archive: zipfile.ZipFile) -> dict[Array, zipfile.ZipInfo]:
+    return {_array(container, archive, member): member for member in archive.infolist()}
+
+
+def _array(container: Container, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     if not member.filename.endswith(".npy"):
         raise ImageError(f"damaged .npz: it holds {member.filename}, which is no array")
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -51,6 +63,7 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     with archive.open(member) as file:
         shape, fortran, dtype = npy.header(file)
         if dtype.hasobject:
+            container.spend(member.file_size)
             return npy.pickled(key, shape, file)
         start = file.tell()
 

@@ -1,5 +1,6 @@
 """Parquet files, through pyarrow, a few rows at a time however large their row groups are."""
 
+import os
 from collections.abc import Iterator
 
 import pyarrow as pa
@@ -16,14 +17,15 @@ from vbd_scan.datasets.sources.readers.stores.columns import (
 from vbd_scan.datasets.sources.readers.stores.edit import ROW_BYTES, Edit
 
 _MAX_GROUP_BYTES = 16 << 20  # a row group waits in memory until it is written
+_FRAME_BYTES = 12  # the two marks, and the footer's length
 _CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # where writing has another name than reading
 
 
 def read(container: Container) -> Iterator[Row | Fault]:
     file = _opened(container)
     groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
-    if any(group.column(0).file_path for group in groups if group.num_columns):
-        return  # Spark's and Dask's `_metadata` only describes the files beside it
+    if _is_summary(container, file):
+        return
     table = Table(container, file.schema_arrow)
     declared = sum(max(0, group.total_byte_size) for group in groups)
     rows = sum(max(0, group.num_rows) for group in groups)
@@ -34,6 +36,8 @@ def read(container: Container) -> Iterator[Row | Fault]:
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:
     file = _opened(container)
+    if _is_summary(container, file):
+        return
     editor, first = Editor(container, file.schema_arrow, edit), file.metadata.row_group(0)
     codecs = [first.column(at).compression for at in range(first.num_columns)]
     codec = max(codecs, key=codecs.count)
@@ -61,6 +65,14 @@ def write(container: Container, target: str, edit: Edit) -> Iterator[str]:
 
 def _opened(container: Container) -> pq.ParquetFile:
     return pq.ParquetFile(container.file, buffer_size=BATCH_BYTES, pre_buffer=False)
+
+
+def _is_summary(container: Container, file: pq.ParquetFile) -> bool:
+    """Whether it has no rows of its own, like the `_metadata` of Spark and Dask."""
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    described = all(group.num_columns and group.column(0).file_path for group in groups)
+    spare = container.file.seek(0, os.SEEK_END) - file.metadata.serialized_size
+    return not file.num_row_groups or (described and spare <= _FRAME_BYTES)
 
 
 def _is_binary(column: pq.ColumnSchema) -> bool:

@@ -76,9 +76,10 @@ def file_in(cell: Any) -> bytes | None:
     return cell if isinstance(cell, bytes) and image_format(cell) else None
 
 
-def is_folded(rows: np.ndarray) -> bool:
+def is_folded(run: np.ndarray) -> bool:
     """Whether flat rows repeat themselves as a square image's lines do."""
-    lags = {side * step for c, side, _ in flat_shapes(rows.shape[1]) for step in (1, c)}
+    rows = sample_of(run)
+    lags = {side * step for c, side, _ in flat_shapes(run[0].size) for step in (1, c)}
     return any(difference(rows, lag) * _CLOSE < difference(rows, lag // 2) for lag in lags)
 
 
@@ -123,7 +124,7 @@ def _folded(
     CIFAR's rows hold one colour after another, and a flattened array's one pixel after another.
     """
     sample = sample_of(run)
-    shapes = [s for s in known if np.prod(s) == sample.shape[1]] or flat_shapes(sample.shape[1])
+    shapes = [s for s in known if np.prod(s) == run[0].size] or flat_shapes(run[0].size)
     if not shapes:
         raise ImageError(_SHAPE_UNCLEAR)
     as_cifar = key.rpartition("/")[2] == "data"

@@ -1,6 +1,6 @@
 """What an `Edit` does to each array of a store, so that images and labels stay in step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ class Rewrite:
         dtype = array.dtype
         if dtype.kind in "US" and self.values:  # a new name may be longer than any before it
             dtype = np.promote_types(dtype, np.array(list(self.values.values())).dtype)
-        gone = np.array(sorted(self.dropped), np.int64)
+        gone = np.array(sorted(row for row in self.dropped if row < array.count), np.int64)
 
         def runs() -> Iterator[np.ndarray]:
             start = 0
@@ -64,7 +64,7 @@ def plan(store: Arrays, edit: Edit) -> Plan:
     _singles(singles, edit, made)
     taken = {*made.rewrites, *made.omitted, *(stack.images for stack in singles)}
     for array in store.arrays:
-        if array.shape and array not in taken and _may_follow(array):
+        if array.shape and array not in taken and _may_follow(store, array):
             owners = _owners(array, teams)
             if any(rows[owner] != rows[owners[0]] for owner in owners):
                 raise ImageError(
@@ -109,7 +109,7 @@ def _singles(singles: list[Stack], edit: Edit, made: Plan) -> None:
 
 def _following(store: Arrays, edit: Edit) -> Plan:
     made, dropped = Plan(), set(_rows(dict.fromkeys(edit.dropped)))
-    fitting = [a for a in store.arrays if a.shape[:1] == (edit.follows,) and _may_follow(a)]
+    fitting = [a for a in store.arrays if a.shape[:1] == (edit.follows,) and _may_follow(store, a)]
     for array in fitting:
         is_labels = len(fitting) == 1 and names.words_of(store.title(array)) & names.LABELS
         values = _values(store, array, _rows(edit.labels)) if is_labels else {}
@@ -117,7 +117,7 @@ def _following(store: Arrays, edit: Edit) -> Plan:
     return made
 
 
-def _rows(named: Any, keys: set[str] | None = None) -> dict[int, Any]:
+def _rows(named: Mapping[str, Any], keys: set[str] | None = None) -> dict[int, Any]:
     """A mapping from rows' names as one from their numbers, for the arrays with these keys."""
     parsed = ((part_and_row(name), value) for name, value in named.items())
     return {at[1]: value for at, value in parsed if at and (keys is None or at[0] in keys)}
@@ -136,9 +136,9 @@ def _values(store: Arrays, labels: Array, wanted: dict[int, str]) -> dict[int, A
     return values
 
 
-def _may_follow(array: Array) -> bool:
+def _may_follow(store: Arrays, array: Array) -> bool:
     """Whether an array that is as long as the images has a row for each, or is so by chance."""
-    name = array.key.rpartition("/")[2]
+    name = array.key.rpartition("/")[2] or store.container.name.partition(".")[0]
     return name not in names.STATISTICS and (array.is_numeric or not names.names_classes(name))
 
 

@@ -56,9 +56,7 @@ def role_of(array: Array, name: str, labelled: bool, beside_images: bool) -> Rol
         return _of_cells(array, name)
     if len(array.shape) < 2:
         return _of_line(array, words, beside_images)
-    if words & names.STATISTICS and not labelled and len(array.shape) < 4:
-        return Role.OTHER
-    if words & (names.LABELS | names.MASKS) and _is_annotation(array):
+    if (words & names.STATISTICS and _fits_one_image(array.shape)) or _is_annotation(array, words):
         return Role.OTHER
     if is_plain_stack(array):
         return Role.STACK
@@ -66,13 +64,18 @@ def role_of(array: Array, name: str, labelled: bool, beside_images: bool) -> Rol
         return (
             _of_line(array, words, True) if array.size > array.count * MIN_NUMBERS else Role.OTHER
         )
+    return _by_shape(array, labelled, beside_images) if _is_pictorial(array, named) else Role.OTHER
+
+
+def _is_pictorial(array: Array, named: bool) -> bool:
+    """Whether numbers in a shape that could be images' are not embeddings, flags or the like."""
     rows = sample_of(array.head())
-    evident = (is_bright(rows) and array.size >= MIN_NUMBERS) or is_smooth(rows)
+    if (is_bright(rows) and array.size >= MIN_NUMBERS) or is_smooth(rows):
+        return True
     if len(array.shape) > 2:
-        evident |= array.dtype == np.uint8 or named
-    elif named and rows.min() >= 0 and _flat(array):
-        evident = True
-    return _by_shape(array, labelled, beside_images) if evident else Role.OTHER
+        return named or array.dtype == np.uint8 or not rows.any()
+    dim_bytes = array.dtype == np.uint8 and rows.max() > 1
+    return _flat(array) and bool((named and rows.min() >= 0) or dim_bytes or not rows.any())
 
 
 def _by_shape(array: Array, labelled: bool, beside_images: bool) -> Role:
@@ -83,7 +86,10 @@ def _by_shape(array: Array, labelled: bool, beside_images: bool) -> Role:
         if shape[0] != shape[1] or shape[1] == shape[2] or labelled or beside_images:
             return Role.STACK
     elif len(shape) == 2 or (len(shape) == 3 and shape[2] in CHANNELS):
-        if not labelled and not beside_images and _is_one_image(array):
+        # Labels or images may have as many rows as one image has lines, by chance.
+        colour = len(shape) == 3 and array.dtype == np.uint8 and not flat_shapes(shape[1])
+        alone = not (labelled or beside_images) or shape[0] == shape[1] or colour
+        if alone and _is_one_image(array):
             return Role.SINGLE
         if _flat(array) and (len(shape) == 2 or flat_shapes(shape[1])):
             return Role.FLAT
@@ -100,9 +106,18 @@ def _flat(array: Array) -> bool:
     return bool(flat_shapes(array.size // array.count))
 
 
-def _is_annotation(array: Array) -> bool:
-    if len(array.shape) == 4 and 3 in (array.shape[1], array.shape[3]):
-        return False  # the colour target of an image-to-image set is an image
+def _fits_one_image(shape: tuple[int, ...]) -> bool:
+    if len(shape) == 2:
+        return shape[0] in (1, shape[1])
+    return len(shape) == 3 and (shape[0] in CHANNELS or shape[2] in CHANNELS)
+
+
+def _is_annotation(array: Array, words: frozenset[str]) -> bool:
+    """Masks or maps of labels. The colour target of an image-to-image set is an image."""
+    shape = array.shape
+    colour = len(shape) > 2 and (shape[-1] == 3 or (len(shape) == 4 and shape[1] == 3))
+    if colour or not words & names.MAPS or (words & names.PICTURES and not words & names.MASKS):
+        return False
     return len(np.unique(sample_of(array.head()))) <= _MAX_MASK_VALUES
 
 
@@ -114,7 +129,7 @@ def _is_one_image(array: Array) -> bool:
         return short >= MIN_SIDE and banner
     head, line = array.head(), array.size // array.count
     if _flat(array) and (len(array.shape) == 2 or flat_shapes(array.shape[1])):
-        return not is_folded(sample_of(head))
+        return not is_folded(head)
     if len(array.shape) == 3 or line < MIN_NUMBERS:
         return True
     values = sample_of(head.reshape(1, -1))

@@ -4,15 +4,17 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import names, pixels
-from vbd_scan.datasets.sources.readers.stores.arrays import Array
+from vbd_scan.datasets.sources.readers.stores.arrays import Array, loaded
 from vbd_scan.datasets.sources.readers.stores.edit import ROW_BYTES, row_name
 from vbd_scan.datasets.sources.readers.stores.labels import Coding, label_text
+from vbd_scan.datasets.sources.readers.stores.likeness import flat_shapes
 from vbd_scan.datasets.sources.readers.stores.roles import Role, is_plain_stack, role_of
 from vbd_scan.datasets.sources.spelt import MIN_NUMBERS
 from vbd_scan.errors import ImageError
@@ -61,25 +63,15 @@ class Arrays:
     def stacks(self) -> list[Stack]:
         """Also fills in `faults`."""
         plain = Counter(array.count for array in self.arrays if is_plain_stack(array))
-        lengths = {length for length in map(math.prod, self._shapes) if length >= MIN_NUMBERS}
         found = []
+        for array in filter(attrgetter("packed"), self.arrays):
+            size = array.size * array.dtype.itemsize
+            self.container.spend(max(size, array.count * ROW_BYTES if is_plain_stack(array) else 0))
         # Labels and the like come last, when it is known how many images there are.
         for array in sorted(self.arrays, key=lambda array: len(array.shape) < 2):
-            labels = self._labels(array) if self._may_have_labels(array) else None
-            try:
-                if array.packed and not array.is_numeric:
-                    self.container.spend(array.size * array.dtype.itemsize)
-                flat = len(array.shape) == 2 and array.is_numeric and array.shape[1] in lengths
-                role = (
-                    Role.FLAT
-                    if flat and array.count > 1
-                    else role_of(array, self.title(array), bool(labels), array.count in plain)
-                )
-            except ImageError as error:
-                if type(error) is not ImageError:
-                    raise
-                self.faults[array] = str(error)
-                continue
+            labels, role = self._labels(array) if self._may_have_labels(array) else None, Role.OTHER
+            with self._blamed(array):
+                role = self._role(array, bool(labels), array.count in plain)
             if role is Role.SINGLE:
                 labels = self._own_label(array)
             elif role is not Role.OTHER:
@@ -92,12 +84,8 @@ class Arrays:
     def rows(self, alone: bool = True) -> Iterator[Row | Fault]:
         """With `alone` the file has no other arrays, so a fault of the only one is the file's."""
         for stack in self.stacks:
-            try:
+            with self._blamed(stack.images):
                 yield from self._rows(stack)
-            except ImageError as error:
-                if type(error) is not ImageError:
-                    raise
-                self.faults[stack.images] = str(error)
         sound = any(stack.images not in self.faults for stack in self.stacks)
         for array, fault in self.faults.items():
             if not array.key or (alone and not sound and len(self.faults) == 1):
@@ -109,10 +97,26 @@ class Arrays:
         class_names = labels.class_names or self._class_names(labels)
         return Coding(class_names, labels.is_numeric and len(labels.shape) == 2, signed)
 
+    @contextmanager
+    def _blamed(self, array: Array) -> Iterator[None]:
+        try:
+            yield
+        except ImageError as error:
+            if type(error) is not ImageError:  # truncation and the limit end the whole file
+                raise
+            self.faults[array] = str(error)
+
+    def _role(self, array: Array, labelled: bool, beside_images: bool) -> Role:
+        if array.is_numeric and len(array.shape) == 2 and array.count > 1:
+            length = array.shape[1]
+            if length >= MIN_NUMBERS and length in map(math.prod, self._shapes):
+                return Role.FLAT
+        return role_of(array, self.title(array), labelled, beside_images)
+
     def _rows(self, stack: Stack) -> Iterator[Row | Fault]:
         images = stack.images
-        if images.packed:
-            self.container.spend(max(images.size * images.dtype.itemsize, stack.count * ROW_BYTES))
+        if images.packed and not images.is_numeric:
+            self.container.spend(stack.count * ROW_BYTES)
         files: Iterator[pixels.Encoded]
         if stack.role is Role.SINGLE:
             whole = images.whole()
@@ -168,7 +172,7 @@ class Arrays:
             array
             for array in self._label_like.get(images.count, ())
             if array is not images and names.split_of(array.key, images.key) in (split, "")
-            if array.shape
+            if _fit(array, images)
         ]
         if not fitting:
             return self._labels_beside(images)
@@ -201,13 +205,16 @@ class Arrays:
         return found
 
     def _labels_beside(self, images: Array) -> Array | None:
-        fitting = [a for a in self._in_label_file if a.shape and a.count == images.count]
-        fitting = [a for a in fitting if len(a.shape) <= 2 or a.size == a.count]
+        shape = images.shape
+        if len(shape) == 3 and shape[2] in pixels.CHANNELS and not flat_shapes(shape[1]):
+            return None  # it is one image, perhaps one of a million
+        fitting = [array for array in self._in_label_file if _fit(array, images)]
         return fitting[0] if len(fitting) == 1 else None
 
     @cached_property
     def _in_label_file(self) -> list[Array]:
-        return self._beside(names.label_files(self.container.name))
+        files = names.label_files(self.container.name)
+        return self._beside([name for name in files if name != self.container.name])
 
     @cached_property
     def _class_lists(self) -> list[Array]:
@@ -222,11 +229,9 @@ class Arrays:
     def _beside(self, files: Sequence[str]) -> list[Array]:
         for name in files:
             if self._parse and (data := self.container.sibling(name)) is not None:
-                with suppress(ImageError, OSError):  # the walk reports that file itself
+                with suppress(Exception):  # the walk reports that file itself
                     arrays = [array for array in self._parse(data) if not array.fault]
-                    for array in arrays:
-                        array.whole()
-                    return arrays
+                    return [loaded(array) for array in arrays]
         return []
 
 
@@ -235,6 +240,15 @@ def label_values(labels: Array) -> Iterator[object]:
     for run in labels.runs():
         for value in (run.reshape(len(run), -1) if run.ndim > 2 else run).tolist():
             yield value.tolist() if hasattr(value, "tolist") else value
+
+
+def _fit(labels: Array, images: Array) -> bool:
+    """A label for each row, and not a mask, which has one for each pixel of one image."""
+    if labels.shape[:1] != images.shape[:1]:
+        return False
+    one_image = images.shape[2:] in ((), *zip(pixels.CHANNELS))
+    is_mask = one_image and len(labels.shape) == 2 and labels.shape == images.shape[:2]
+    return not is_mask and (len(labels.shape) <= 2 or labels.size == labels.count)
 
 
 def _lists_classes(array: Array, named: bool = False) -> bool:
