@@ -1,5 +1,6 @@
 """`vbd sanitize`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -7,8 +8,10 @@ import typer
 
 from vbd_scan.commands.console import progress_bar, say, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn, Skip
+from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
+from vbd_scan.verdict import Verdict
 
 _ERRORS_SHOWN = 10  # the list in the copy has them all
 
@@ -60,7 +63,6 @@ def sanitize(
     """
     from vbd_scan.bundle import read_bundle
     from vbd_scan.datasets.layouts import LayoutOptions
-    from vbd_scan.datasets.unexamined import Unexamined
     from vbd_scan.sanitize import sanitize as write_copy
 
     opened = read_bundle(bundle, public_key)
@@ -92,7 +94,12 @@ def sanitize(
     say(f"Left out {dropped:,} poisoned and {len(errors):,} unreadable: see {result.changes_file}.")
     if result.other_files:
         say(f"Also copied, unexamined: {counted(result.other_files, 'file')} of other kinds.")
-    unread = [v for v in result.unread if not Unexamined(skip=skip or ()).accepts(v.path)]
+    check_whole(result.unread, skip or ())
+
+
+def check_whole(lacking: Sequence[Verdict], skip: Sequence[str]) -> None:
+    """Raise if a copy lacks a whole store or column, unless --skip accepts that."""
+    unread = [verdict for verdict in lacking if not Unexamined(skip=skip).accepts(verdict.path)]
     if unread:
         more = f", and {len(unread) - 1:,} more like it" if unread[1:] else ""
         raise VbdError(

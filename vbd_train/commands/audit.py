@@ -20,6 +20,7 @@ from vbd_scan.commands.layout_options import (
     Skip,
     Strict,
 )
+from vbd_scan.commands.sanitize import check_whole
 from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.unexamined import Unexamined
@@ -173,13 +174,15 @@ def audit(
                     recall=recall,
                 )
             for note in copied.notes:
-                say(note)
+                if not note.startswith("Layout:"):  # the search has said that
+                    say(note)
     finally:  # the findings stand, even if the copy fails
         say(f"It took {clock(time.monotonic() - began)}.")
         _show_account(account)
         again = [*layout_words(options), *(word for name in ignore for word in ("--ignore", name))]
         command = shell("vbd", "sanitize", dataset, "--bundle", files.bundle, "--out", copy, *again)
         _show_next(account, files, copied, None if sanitize else command)
+    check_whole(copied.unread if copied else (), skip or ())
     raise typer.Exit(account.exit_code)
 
 
