@@ -95,6 +95,8 @@ def _arrays(container: Container, file: h5py.File) -> Iterator[Array]:
         container.spend(ROW_BYTES)  # groups that link to each other twice over have no end
         if isinstance(item, h5py.ExternalLink):
             yield unread(key, f"a link to the file {item.filename}, {_ELSEWHERE}")
+        elif item is None:
+            yield unread(key, "damaged: its group lists it, but it cannot be found")
         if not isinstance(item, h5py.Group | h5py.Dataset):
             continue  # what a soft link leads to is met under its own name
         for name, value in _attributes(item):

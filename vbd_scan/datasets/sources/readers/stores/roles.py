@@ -69,11 +69,13 @@ def role_of(array: Array, name: str, labelled: bool, beside_images: bool) -> Rol
 
 def _is_pictorial(array: Array, named: bool) -> bool:
     """Whether numbers in a shape that could be images' are not embeddings, flags or the like."""
+    if len(array.shape) > 2 and (named or array.dtype == np.uint8):
+        return True
     rows = sample_of(array.head())
     if (is_bright(rows) and array.size >= MIN_NUMBERS) or is_smooth(rows):
         return True
     if len(array.shape) > 2:
-        return named or array.dtype == np.uint8 or not rows.any()
+        return not rows.any()
     dim_bytes = array.dtype == np.uint8 and rows.max() > 1
     return _flat(array) and bool((named and rows.min() >= 0) or dim_bytes or not rows.any())
 
@@ -127,12 +129,12 @@ def _is_one_image(array: Array) -> bool:
     if short < MIN_SIDE or long > _MAX_ASPECT * short:
         banner = len(array.shape) == 3 and not flat_shapes(array.shape[1])
         return short >= MIN_SIDE and banner
-    head, line = array.head(), array.size // array.count
+    line = array.size // array.count
     if _flat(array) and (len(array.shape) == 2 or flat_shapes(array.shape[1])):
-        return not is_folded(head)
+        return not is_folded(array.head())
     if len(array.shape) == 3 or line < MIN_NUMBERS:
         return True
-    values = sample_of(head.reshape(1, -1))
+    values = sample_of(array.head().reshape(1, -1))
     return difference(values, line) <= _MAX_GRAIN * difference(values, 1)
 
 
