@@ -42,7 +42,8 @@ def starting(program: str) -> Iterator[None]:
         with on_signals(lambda: _abort(f"Interrupted as {program} started.")), _native_exits():
             yield
     except Exception as error:  # native libraries fail to load in many ways
-        _complain(f"{program} cannot start ({type(error).__name__}: {error}). Install it again.")
+        way_out = "Install it again, or give it more memory."
+        _complain(f"{program} cannot start ({type(error).__name__}: {error}). {way_out}")
         sys.exit(TROUBLE)
 
 

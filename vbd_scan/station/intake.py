@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from vbd_scan.datasets.layouts import LayoutOptions, labelled
-from vbd_scan.datasets.sources import Entry, Location, Source, listed_paths
-from vbd_scan.datasets.sources.entries import safe_relative
+from vbd_scan.datasets.sources import Entry, Location, Skipped, Source, listed_paths
+from vbd_scan.datasets.sources.entries import REACHED_TWICE, safe_relative
+from vbd_scan.datasets.sources.ledger import Ledger
+from vbd_scan.station.versions import look
 from vbd_scan.workers.stream import PAUSE
 
 STDIN = "-"
@@ -32,7 +34,26 @@ class Intake:
         """All at or below `paths`, where `-` stands for the paths on standard input."""
         if STDIN not in paths:
             return self.walk(iter(paths))
-        return _without_blocking(map(_named_as_listed, self.walk(_with_listed(paths))))
+        return _without_blocking(map(_named_as_listed, self._listed(paths)))
+
+    def _listed(self, paths: Sequence[str]) -> Iterator[Entry]:
+        """A list may run for days, so a path that it names again is examined if it has changed."""
+        versions, began, changed = Ledger(), time.monotonic(), None
+
+        def noted() -> Iterator[str]:
+            nonlocal changed
+            for path in _with_listed(paths):
+                version, age = look(path)
+                if versions.add(path, version):  # it may have been reached through its folder
+                    changed = path if 0 <= age < time.monotonic() - began else None
+                else:
+                    changed = path if versions.get(path) != version else None
+                    versions.replace(path, version)
+                yield path
+
+        for entry in self.walk(noted()):
+            twice = isinstance(entry, Skipped) and entry.reason == REACHED_TWICE
+            yield from self.walk([entry.path]) if twice and entry.path == changed else [entry]
 
     def walk(self, paths: Iterable[str], under: str | None = None) -> Iterator[Entry]:
         return labelled(

@@ -12,6 +12,7 @@ from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.sources import Entry, Skipped, Source
 from vbd_scan.station import watch
 from vbd_scan.station.recent import Recent
+from vbd_scan.station.versions import look
 from vbd_scan.workers.stream import PAUSE, Item
 
 Walk = Callable[[Iterable[str], str | None], Iterator[Entry]]  # of paths, under a root
@@ -107,4 +108,4 @@ def _labels(source: Source) -> int:
 
 
 def _version(item: Item) -> int:
-    return watch.look(split_member(item.path)[0])[0]
+    return look(split_member(item.path)[0])[0]

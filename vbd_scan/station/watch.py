@@ -24,10 +24,12 @@ from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.sources import Location
 from vbd_scan.imaging.headers import named_like_image
 from vbd_scan.station.recent import Recent
+from vbd_scan.station.versions import look
 
 QUIET_SECONDS = 1.0  # an image that nobody has open and that has not changed for this long is whole
 PATIENT_SECONDS = 5.0  # the same for archives, temporary names, and images that do not decode
 OPEN_SECONDS = 60.0  # a writer that is silent for this long has stalled
+RESTLESS_SECONDS = 10.0  # a file that has a verdict cannot keep it longer by never being still
 POLL_SECONDS = 0.1
 STOP_SECONDS = 3.0  # to finish the files at hand, once asked to stop
 LAST_LOOK_SECONDS = 60.0  # for the last sweep and review; systemd kills after 90
@@ -52,6 +54,7 @@ class _Waiting(NamedTuple):
     since: float  # when it last changed, by the monotonic clock
     quiet: float  # how long it must stay unchanged
     unclosed: bool  # the last event was a write
+    first: float  # when it began to wait
 
 
 class _Handler(events.FileSystemEventHandler):
@@ -126,8 +129,8 @@ class Watcher:
     def admits(self, path: str, is_new: bool) -> bool:
         """Whether a review may read `path` now: it is whole, and not about to be given anyway."""
         file = split_member(path)[0]
-        if file in self._waiting:
-            return False
+        if waiting := self._waiting.get(file):
+            return not is_new and time.monotonic() - waiting.first > RESTLESS_SECONDS
         if self.is_stopped:
             return True
         version, age = look(file)
@@ -141,13 +144,15 @@ class Watcher:
 
     def give_time(self, path: str) -> bool:
         """Take back a file that did not decode, if it is so new that more of it may come."""
+        if split_member(path)[0] in self._waiting:
+            return True
         version, age = look(path)
         root = next((root for root in self.roots if path.startswith(root)), None)
         if root is None or not 0 <= age < PATIENT_SECONDS:
             return False
         self._given.forget(path)
         since = time.monotonic() - age
-        self._waiting[path] = _Waiting(root, version, since, PATIENT_SECONDS, False)
+        self._waiting[path] = _Waiting(root, version, since, PATIENT_SECONDS, False, since)
         return True
 
     def _everything(self) -> Iterator[tuple[str, str]]:
@@ -179,7 +184,8 @@ class Watcher:
             return
         quiet = QUIET_SECONDS if named_like_image(os.path.basename(path)) else PATIENT_SECONDS
         since = time.monotonic() - (0 if known else max(0, age))
-        self._waiting[path] = _Waiting(root, version, since, quiet, unclosed)
+        first = known.first if known else time.monotonic()
+        self._waiting[path] = _Waiting(root, version, since, quiet, unclosed, first)
 
     def _whole(self, last: bool) -> dict[str, list[str]]:
         whole: dict[str, list[str]] = {}
@@ -246,16 +252,6 @@ class Watcher:
 def rest_after(seconds: float) -> float:
     """How long to wait for the next sweep or review, after one that took this long."""
     return max(SWEEP_SECONDS, SWEEP_REST * seconds)
-
-
-def look(path: str) -> tuple[int, float]:
-    """A number that changes whenever the file does, and the seconds since it last did."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return hash((path,)), float("inf")
-    version = hash((path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    return version, time.time() - status.st_ctime
 
 
 def _is_being_written(path: str, guess: bool) -> bool:

@@ -196,6 +196,16 @@ def test_listed_paths_are_answered_as_they_come_with_no_training_library(here, s
     assert process.wait() == 1
 
 
+def test_a_path_that_is_listed_again_is_answered_again_if_it_has_changed(here, start):
+    toy.write(here, {"1.png": CLEAN})
+    process = start("-")
+    print("1.png\n1.png", file=process.stdin, flush=True)
+    assert process.stdout.readline().startswith("clean")
+    toy.write(here, {"1.png": POISONED})
+    assert process.communicate("1.png\n")[0].split()[::7] == ["poisoned"]
+    assert process.returncode == 1
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_scan_exits_2_even_after_poison(here, start, number):
     toy.write(here, {"1.png": POISONED})

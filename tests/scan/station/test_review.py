@@ -70,6 +70,19 @@ def test_a_stop_between_sweeps_still_finds_new_files_and_traceless_changes(here,
     assert lines == [("in/1.bmp", "clean"), ("in/2.png", "poisoned"), ("in/1.bmp", "poisoned")]
 
 
+def test_a_file_that_is_never_still_does_not_keep_its_clean_line(here, watched, monkeypatch):
+    toy.write(here, {"in/1.png": CLEAN})
+
+    def script():
+        monkeypatch.setattr(watch, "QUIET_SECONDS", 1000)
+        monkeypatch.setattr(watch, "RESTLESS_SECONDS", 0)
+        toy.write(here, {"in/1.png": POISONED})
+        yield
+        assert toy.rows((here / "out.jsonl").read_text())[-1]["verdict"] == "poisoned"
+
+    assert watched(script())[0] == 1
+
+
 def test_a_watch_with_no_time_for_its_last_look_does_not_exit_0(here, watched, monkeypatch):
     toy.write(here, {"in/1.png": CLEAN})
     assert watched(iter(())) == (0, [("in/1.png", "clean")])
