@@ -304,3 +304,10 @@ cli.main()"""
     ran = subprocess.run([sys.executable, "-c", program, *words], capture_output=True, text=True)
     assert ran.returncode == 2 and "Interrupted" in ran.stderr, ran.stderr
     assert {p.name for p in here.rglob("*")} == {"in", "a.tar", "bundle.zip", "tmp"}
+
+
+def test_a_manifest_of_arrays_loses_the_row_of_the_one_that_goes(clean, out):
+    arrays = {f"{n}.npy": npy(IMAGES[n]) for n in (2, 3)}
+    clean(arrays | {"labels.csv": b"file,label\n2.npy,eel\n3.npy,cat\n"}, relabel=True)
+    assert names_in(out) == {"2.npy", "labels.csv"}
+    assert (out / "labels.csv").read_bytes() == b"file,label\n2.npy,eel\n"

@@ -54,7 +54,7 @@ def manifest_at(survey: Survey, level: Level, folders: Mapping[str, Level]) -> M
 
 def manifest_for(survey: Survey, top: Level, found: Found) -> Manifest | None:
     """Any table near these images that gives some of them labels."""
-    places = {place_of(source.path) for source in found.sources if not source.store}
+    places = {place_of(source.path) for source in found.sources if not source.is_row}
     candidates = _candidates(survey, _tables_near(survey, top, found), sure=False, wanted=True)
     return _the_one([c for c in candidates if not places or not places.isdisjoint(c[1])], top)
 
@@ -203,9 +203,7 @@ def from_manifest(survey: Survey, manifest: Manifest, level: Level | None = None
     sources = []
     for place, names in labels.items():
         path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
-        sources.append(
-            with_labels(survey.members.get(place) or Source(path, relative, path), names)
-        )
+        sources.append(with_labels(survey.image_at(place, Source(path, relative, path)), names))
     if level:
         named = {place for _, place in every}
         unnamed = sum(place_of(source.path) not in named for source in level.images)

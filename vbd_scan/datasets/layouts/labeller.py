@@ -57,7 +57,7 @@ class Labeller:
                     if named_like_table(entry.path):
                         tables.note_if_late(entry.path)
                     yield entry
-                elif entry.store:
+                elif entry.store and entry.is_row:
                     yield self._of_store(entry)
                 elif stated and self._classes_of(stated):
                     self.note("Layout: WebDataset shards")

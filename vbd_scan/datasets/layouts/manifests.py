@@ -13,7 +13,7 @@ from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, is_companion, 
 from vbd_scan.datasets.layouts.tables import Row, Table, TableError, is_loose, named_like_listing
 from vbd_scan.datasets.layouts.tables.cells import is_image_name
 from vbd_scan.datasets.layouts.tables.text import from_code_page
-from vbd_scan.datasets.sources.entries import Unreadable
+from vbd_scan.datasets.sources.entries import INSIDE, LONE_ARRAY, Unreadable
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.imaging.headers import named_like_image
@@ -29,6 +29,8 @@ Exists = Callable[[str], bool]
 
 def place_of(path: str) -> str:
     """One spelling for a path on disk or in an archive, by which rows and files are matched."""
+    if path.endswith(LONE_ARRAY):
+        path = path.rpartition(INSIDE)[0]
     return os.path.abspath(path).replace(os.sep, "/")
 
 

@@ -143,7 +143,7 @@ def _stated(survey: Survey, level: Level, folders: Mapping[str, Level]) -> Found
         return None  # there may be splits further down
     first = next(source for source in chosen.images if source.label or source.also)
     in_one_store = first.store and level.path.startswith(first.path.rpartition(INSIDE)[0] + INSIDE)
-    if in_one_store and len(stating) > 1:
+    if in_one_store and 1 < len(stating) < len(chosen.images):  # not a group for each image
         choices = " or ".join(folder.shown for folder in stating)
         raise VbdError(f"{level.shown} holds several arrays of images. Pass {choices}.")
     images = [s for s in chosen.images if bool(s.containers) or not first.containers]
@@ -185,7 +185,7 @@ def _by_other_means(survey: Survey, top: Level, found: Found) -> Found:
     sidecars = Sidecars(
         lambda place: small_file(survey.side_files.get(place) or place), survey.options
     )
-    sources = [s if s.store else with_labels(s, sidecars.of(s.path)) for s in found.sources]
+    sources = [s if s.is_row else with_labels(s, sidecars.of(s.path)) for s in found.sources]
     if sidecars.used:
         return Found(sidecars.used, f"the {sidecars.used}", sources, found.level)
     if survey.table_error:

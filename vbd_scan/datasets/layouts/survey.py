@@ -77,6 +77,14 @@ class Survey:
     def exists(self, place: str) -> bool:
         return place in self.members or os.path.isfile(place)
 
+    def image_at(self, place: str, file: Source) -> Source:
+        """What a manifest's row stands for: a member, the image in an array, or the file."""
+        if place not in self.members and place.endswith(".npy"):
+            for entry in Walker(spool=self.spool).walk(file.path):
+                if isinstance(entry, Source) and not entry.is_row:
+                    return entry
+        return self.members.get(place) or file
+
     def listed(self, path: str, exclude: Iterable[Location], progress: Progress) -> Level:
         top = os.path.join(path, "") if os.path.isdir(path) else path + INSIDE
         images: list[Source] = []
@@ -99,7 +107,7 @@ class Survey:
         for at, source in enumerate(images if stated else ()):
             if labels := stated.get(shards.sample_key(source.path), ()):
                 images[at] = with_labels(source, labels)
-        in_archives = (source for source in images if source.containers and not source.store)
+        in_archives = (source for source in images if source.containers and not source.is_row)
         self.members = {place_of(source.path): source for source in in_archives}
         return Level(top, images)
 

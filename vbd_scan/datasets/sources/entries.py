@@ -12,6 +12,8 @@ from vbd_scan.errors import ImageError
 from vbd_scan.imaging.headers import check_length
 
 INSIDE = "!/"  # between an archive and its member
+ONLY_IMAGE = "image"  # the name of the row of a store that is one image
+LONE_ARRAY = f".npy{INSIDE}{ONLY_IMAGE}"  # ends its path; tables name it like an image file
 # Without O_NONBLOCK, opening a FIFO that took a file's place would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
@@ -58,6 +60,11 @@ class Source(NamedTuple):
     def file(self) -> str | None:
         """Its path on disk, if it is a file of its own."""
         return self.content if isinstance(self.content, str) else None
+
+    @property
+    def is_row(self) -> bool:
+        """Whether it is one of a store's images, which no table names."""
+        return bool(self.store) and not self.path.endswith(LONE_ARRAY)
 
     @property
     def held(self) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
 
+from vbd_scan.datasets.sources.entries import ONLY_IMAGE
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import names, pixels
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, loaded
@@ -38,8 +39,9 @@ class Stack:
         return 1 if self.role is Role.SINGLE else self.images.count
 
     def name(self, row: int) -> str:
-        single = self.role is Role.SINGLE and self.images.key
-        return self.images.key if single else row_name(self.images.key, row)
+        if self.role is Role.SINGLE:
+            return self.images.key or ONLY_IMAGE
+        return row_name(self.images.key, row)
 
 
 class Arrays:
