@@ -1,5 +1,6 @@
 """A worker process: it takes one job, then answers chunks until its input closes."""
 
+import gc
 import os
 import pickle
 from collections.abc import Callable
@@ -37,12 +38,15 @@ def serve(while_waiting: Callable[[], None] = lambda: None) -> None:
     requests, answers = become_child()
     # OpenCV may find another size in a header than Pillow does. It reads this as it is loaded.
     os.environ["OPENCV_IO_MAX_IMAGE_PIXELS"] = str(MAX_PIXELS)
+    gc.disable()  # what is loaded now stays, so tracing it is wasted
     while_waiting()
     try:
         job = receive(requests)
         allow(START_SECONDS)
         answer = pickle.loads(job).start()
         del job
+        gc.freeze()
+        gc.enable()
         send(answers, b"")
         while True:
             allow(IDLE_SECONDS)
