@@ -7,36 +7,33 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images, Mask, View
 from vbd_train.dataset import Floats, Rows
+from vbd_train.learning.batches import batches, in_view
 
-THUMB = 8
-EDGE_SIDE, EDGE_CELLS, DIRECTIONS = 32, 4, 8
+THUMB = 8  # pixels on a side: a scene's layout, and nothing of a small trigger
+EDGE_SIDE, EDGE_CELLS, DIRECTIONS = 32, 4, 8  # as in a histogram of oriented gradients
 COPY = 0.95  # thumbnails that correlate this well show one scene
-MOST_COMPARED = 1000
-CANDIDATES = 40_000  # for look-alikes
-COVARIANCE_IMAGES = 20_000
-SHRINKAGE = 0.05
+MOST_COMPARED = 1000  # each with each, to bound the time
+CANDIDATES = 40_000  # for look-alikes, to bound the time
+COVARIANCE_IMAGES = 6000  # about twenty for each feature
+SHRINKAGE = 0.05  # of the covariance, whose smallest directions are noise
+NATIVES, STRANGERS = 2400, 1000  # of a class and of the others, which give their gap to about 5%
 
 
 class Appearance:
-    def __init__(self, images: Images, labels: np.ndarray, rng: np.random.Generator) -> None:
-        self._labels, self._rng, self._size = labels, rng, images.shape[1:3]
-        self._thumbs = np.empty((len(images), THUMB, THUMB, 3), np.uint8)
-        self._edges = np.empty((len(images), EDGE_CELLS**2 * DIRECTIONS), np.float16)
-        self.contrast = np.empty(len(images), np.float32)
-        for start in range(0, len(images), 256):
-            batch = slice(start, start + 256)
-            reduced = np.stack(list(map(View(EDGE_SIDE, EDGE_SIDE).of, images[batch])))
-            small = torch.from_numpy(reduced).permute(0, 3, 1, 2).float()
-            thumbs = F.avg_pool2d(small, EDGE_SIDE // THUMB).permute(0, 2, 3, 1)
-            self._thumbs[batch] = thumbs.round().byte().numpy()
-            self._edges[batch] = _edge_histograms(small.contiguous().mean(1)).numpy()
-            self.contrast[batch] = thumbs.flatten(1).std(1).numpy()
+    """For one thread at a time. Edges cost most, so an image's are found when first asked for."""
 
-        sample = rng.permutation(len(images))[:COVARIANCE_IMAGES]
-        features = self._features(sample)
+    def __init__(self, images: Images, labels: np.ndarray, rng: np.random.Generator) -> None:
+        self._images, self._labels, self._rng, self._size = images, labels, rng, images.shape[1:3]
+        self._thumbs = in_view(View(THUMB, THUMB), images)
+        self.contrast = self._thumbs.reshape(len(images), -1).std(1, dtype=np.float32)
+        self._edges = np.empty((len(images), EDGE_CELLS**2 * DIRECTIONS), np.float16)
+        self._has_edges = np.zeros(len(images), bool)
+
+        self._sample = rng.permutation(len(images))[:COVARIANCE_IMAGES]
+        features = self._features(self._sample)
         self._mean = features.mean(0)
         covariance = np.cov(features, rowvar=False)
-        ridge = (SHRINKAGE + len(covariance) / len(sample)) * covariance.diagonal().mean() + 1e-9
+        ridge = (SHRINKAGE + len(covariance) / len(features)) * covariance.diagonal().mean() + 1e-9
         self._precision = np.linalg.inv(covariance + ridge * np.eye(len(covariance)))
 
     def variety(self, rows: Rows, peers: Rows, view: View, hidden: Mask) -> float:
@@ -76,15 +73,15 @@ class Appearance:
         """
         rest = free & (self._labels == target)
         rest[carriers] = False
-        natives = self._rng.permutation(np.flatnonzero(rest))[:4000]
-        if len(natives) < 10:
+        natives = self._rng.permutation(np.flatnonzero(rest))[:NATIVES]
+        strangers = self._sample[self._labels[self._sample] != target][:STRANGERS]
+        if min(len(natives), len(strangers)) < 10:
             return 1.0, np.inf
-        strangers = self._rng.permutation(np.flatnonzero(self._labels != target))[:2000]
         held = max(5, len(natives) // 4)
         direction = self._precision @ (self._features(natives[held:]).mean(0) - self._mean)
         native, stranger, carrier = (
             self._features(rows) @ direction
-            for rows in (natives[:held], strangers, carriers[:2000])
+            for rows in (natives[:held], strangers, carriers[:: len(carriers) // STRANGERS + 1])
         )
         gap = native.mean() - stranger.mean()
         if gap <= 0:
@@ -94,6 +91,11 @@ class Appearance:
         return float(share), float(np.sqrt(noise) / gap)
 
     def _features(self, rows: Rows) -> Floats:
+        view, new = View(EDGE_SIDE, EDGE_SIDE), np.sort(rows[~self._has_edges[rows]])
+        for batch in (new[part] for part in batches(len(new), view)):
+            grey = in_view(view, self._images[batch]) @ np.full(3, 1 / 3, np.float32)
+            self._edges[batch] = _edge_histograms(torch.from_numpy(grey)).numpy()
+        self._has_edges[new] = True
         return np.hstack([self._unit(rows, None), self._edges[rows]], dtype=np.float32)
 
     def _unit(self, rows: Rows, hidden: Mask | None) -> Floats:

@@ -9,14 +9,13 @@ from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.learning.batches import read, shuffled
-from vbd_train.learning.loop import minimise
+from vbd_train.learning.loop import built, minimise
 from vbd_train.learning.networks import device_of
 
 VIEW = View(32, 32)
-WIDTHS = (32, 64, 96)  # each layer halves the image
+WIDTHS = (24, 48, 64)  # each layer halves the image
 BATCH = 64
-EPOCHS, MOST_STEPS = 3, 1000  # too few to learn single images by heart
-MOST_IMAGES = 100_000
+EPOCHS = 3  # too few to learn single images by heart
 RATE = 4e-3  # AdamW, at its peak
 
 
@@ -38,15 +37,21 @@ class ContentNet(nn.Module):
 
 
 def train_content(
-    dataset: Dataset, rows: Rows, device: torch.device, rng: np.random.Generator, progress: Progress
+    dataset: Dataset,
+    rows: Rows,
+    steps: int,
+    device: torch.device,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> ContentNet:
-    """A classifier of these rows, which should carry no trigger."""
-    rows = np.sort(rng.permutation(rows)[:MOST_IMAGES])
+    """A classifier of these rows, which should carry no trigger, from at most `steps` batches."""
+    rows = np.sort(rng.permutation(rows)[: steps * BATCH])
     images, labels = _thumbnails(dataset, rows), torch.from_numpy(dataset.labels[rows])
     sizes = torch.bincount(labels, minlength=len(dataset.classes))
     prior = (sizes + 0.5).log().to(device)
-    net = ContentNet(len(dataset.classes)).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    steps = min(MOST_STEPS, EPOCHS * len(rows) // BATCH + 1)
+    net = built(lambda: ContentNet(len(dataset.classes)), rng)
+    net.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    steps = min(steps, EPOCHS * len(rows) // BATCH + 1)
     order = shuffled(np.arange(len(rows)), BATCH, rng)
 
     def loss(step: int) -> Tensor:
@@ -61,7 +66,7 @@ def train_content(
 
 def outputs(net: nn.Module, dataset: Dataset, rows: Rows) -> np.ndarray:
     """What a `ContentNet` or a `LabelEvidence` gives for these rows."""
-    parts = torch.from_numpy(_thumbnails(dataset, rows)).split(256)
+    parts = torch.from_numpy(_thumbnails(dataset, rows)).split(BATCH)
     return torch.cat([net(part.to(device_of(net))) for part in parts]).cpu().numpy()
 
 

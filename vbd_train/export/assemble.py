@@ -32,6 +32,7 @@ from vbd_train.learning.batches import read
 from vbd_train.overlays.background.templates import bounds
 from vbd_train.settings import Settings
 
+NO_CLASS = "(no label)"  # stands in for the classes of a set without labels; a bundle needs one
 COMPARED = 16  # clean images, and as many carriers, on which each graph must agree with PyTorch
 
 
@@ -60,7 +61,7 @@ def assemble(
     )
     manifest = Manifest(
         method="paper" if settings.method == "paper" else "auto",
-        classes=dataset.classes,
+        classes=dataset.classes or (NO_CLASS,),
         preprocess=dataset.view,
         simple_models=tuple(models.values()),
         triggers=tuple(triggers),
@@ -96,7 +97,7 @@ class _Members:
             graph = export_detector(finding, self._sample(model.view, finding.carriers))
         else:
             graph = export_pixels(finding.detector, self._sample(pattern.view, finding.carriers))
-        labels = Counter(self._dataset.labels[finding.carriers].tolist())
+        labels = Counter(n for n in self._dataset.labels[finding.carriers].tolist() if n >= 0)
         return Trigger(
             id=name,
             target_class=self.class_name(pattern.target),

@@ -38,9 +38,9 @@ def seeded(seed: int) -> Iterator[None]:
         torch.set_rng_state(before)
 
 
-def built(make: Callable[[], Net], rng: np.random.Generator) -> Net:
-    """A new network whose weights depend on `rng` alone, whatever other threads are building."""
-    with _building, seeded(int(rng.integers(2**63))):
+def built(make: Callable[[], Net], seed: int | np.random.Generator) -> Net:
+    """A new network whose weights depend on `seed` alone, whatever other threads are building."""
+    with _building, seeded(seed if isinstance(seed, int) else int(seed.integers(2**63))):
         return make()
 
 

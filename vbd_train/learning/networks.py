@@ -135,7 +135,8 @@ def _first_block(x: Tensor, weight: Tensor, norm: nn.Module) -> Tensor:
 def margin(logits: Tensor, classes: Tensor) -> Tensor:
     """How far each image's logit for its class lies above the best other one (paper, eq. 6)."""
     own = classes[:, None]
-    return logits.gather(1, own)[:, 0] - logits.scatter(1, own, -torch.inf).max(1).values
+    rival = logits.scatter(1, own, -torch.inf).argmax(1, keepdim=True)  # itself, if it is alone
+    return (logits.gather(1, own) - logits.gather(1, rival))[:, 0]
 
 
 def input_gradient(net: SimpleNet, images: Tensor, classes: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
 """Step 6: fit a candidate, teach it a quick detector, and see whether that finds its carriers."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from vbd_train.dataset import Rows
-from vbd_train.learning.batches import sample_rows
 from vbd_train.overlays.background.windows import Place
-from vbd_train.overlays.detect.training import trained
+from vbd_train.overlays.detect.training import trained_quickly
 from vbd_train.overlays.fit.groups import align, fit_group, refit
 from vbd_train.overlays.likelihood import poisoned_share, posterior, surplus
 from vbd_train.overlays.networks import PixelDetector
@@ -21,10 +21,9 @@ from vbd_train.overlays.values import (
     TriggerGroup,
 )
 
-QUICK_STEPS = 250  # enough to find the carriers; the full training waits until the search is over
 CONFIRMS = 5.0  # a log-likelihood ratio, which chance reaches once in a thousand
 KINSHIP = 0.6  # the share of a candidate's carriers that a detector must find, to be its detector
-TRIAL_IMAGES = 6000  # of other classes, which show a rate of 0.1%
+TRIAL_IMAGES = (3000, 24_000)  # of other classes, for a first look and a second
 LEAST_RATIO = 3  # times as often as by chance; content is only somewhat commoner in one class
 EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a trigger has no class
 
@@ -40,24 +39,24 @@ def develop(
     for index, group in enumerate(found.groups):
         if (origin := align(group, candidate)) is not None:
             if group.spots(origin) not in group.nets:
-                group = trained(context, group, [(origin, candidate.target)], pool, QUICK_STEPS)
+                group = trained_quickly(context, group, [(origin, candidate.target)], pool)
                 found = found.with_group(index, group)
             trigger = _trigger(found, group, candidate, origin)
             if _finds(trigger, candidate) or candidate.known:
                 return found, index, group, _confirmed(context, group, trigger)
 
     group, origin = fit_group(context, found, candidate)
-    group = trained(context, group, [(origin, candidate.target)], pool, QUICK_STEPS)
+    group = trained_quickly(context, group, [(origin, candidate.target)], pool)
     trigger = _trigger(found, group, candidate, origin)
     if certain and not _finds(trigger, candidate):
         group = replace(group, examples={candidate.target: candidate.carriers})
-        group = trained(context, group, [trigger.site], pool, QUICK_STEPS)
+        group = trained_quickly(context, group, [trigger.site], pool)
         trigger = group.scored(trigger)
     if len(trigger.carriers) < FEWEST_CARRIERS:
         return found, len(found.groups), group, Reason.NO_FIT
     group = refit(context, found, replace(group, triggers=(trigger,)))
     trigger, group = group.triggers[0], replace(group, triggers=())
-    group = trained(context, group, [trigger.site], found.pool(trigger.carriers), QUICK_STEPS)
+    group = trained_quickly(context, group, [trigger.site], found.pool(trigger.carriers))
     return found, len(found.groups), group, _confirmed(context, group, group.scored(trigger))
 
 
@@ -77,19 +76,22 @@ def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigg
     if len(trigger.carriers) < FEWEST_CARRIERS:
         return Reason.NO_FIT
     sure = float(np.median(trigger.logits[trigger.chances >= 0.5]))
-    own, count = int((trigger.logits >= sure).sum()), 4 if trigger.target is None else 1
-    controls = sample_rows(context.labels != trigger.target, count * TRIAL_IMAGES, context.rng)
-    if trigger.target is None:
-        usual = _by_chance(group, trigger, controls, sure)
-    else:
-        logits = group.detector(trigger.origin).logits(group.background.images, controls)
-        usual = int((logits >= sure).sum())
-        if usual >= FEWEST_CARRIERS:
-            by_chance = _by_chance(group, trigger, controls, sure)
-            if _stands_out(usual, len(controls), by_chance, len(controls)):
-                return _spread(group, trigger, sure)
-    stands = _stands_out(own, len(trigger.rows), usual, len(controls))
-    return trigger if stands else Reason.UNCONFIRMED
+    own, size = int((trigger.logits >= sure).sum()), len(trigger.rows)
+    logits = partial(group.detector(trigger.origin).logits, group.background.images)
+    others = context.rng.permutation(np.flatnonzero(context.labels != trigger.target))
+    if trigger.target is not None:
+        few = np.sort(others[: np.clip(size, *TRIAL_IMAGES)])
+        usual = int((logits(few) >= sure).sum())
+        if usual < FEWEST_CARRIERS and _stands_out(own, size, usual, len(few)):
+            return trigger
+    # It fires in other classes too. Those images are carriers if it does so in this place alone.
+    many = np.sort(others[: TRIAL_IMAGES[1]])
+    usual = by_chance = _by_chance(group, trigger, many, sure)
+    if trigger.target is not None:
+        usual = int((logits(many) >= sure).sum())
+        if _stands_out(usual, len(many), by_chance, len(many)):
+            return _spread(group, trigger, sure)
+    return trigger if _stands_out(own, size, usual, len(many)) else Reason.UNCONFIRMED
 
 
 def _by_chance(group: TriggerGroup, trigger: Trigger, rows: Rows, level: float) -> int:
@@ -111,7 +113,9 @@ def _spread(group: TriggerGroup, trigger: Trigger, sure: float) -> Trigger:
     labels = group.background.labels
     others = np.flatnonzero(labels != trigger.target)
     logits = group.detector(trigger.origin).logits(group.background.images, others)
-    if (logits >= sure).sum() > EVERYWHERE * (trigger.logits >= sure).sum():
+    if ((logits >= sure) & (labels[others] >= 0)).sum() > EVERYWHERE * (
+        trigger.logits >= sure
+    ).sum():
         return group.scored(replace(trigger, target=None, rows=np.arange(len(labels))))
     return replace(trigger, strays=others[posterior(logits, poisoned_share(logits)) >= 0.5])
 

@@ -22,6 +22,12 @@ def poisoned_share(ratios: np.ndarray) -> float:
     return share
 
 
+def mixture_evidence(ratios: np.ndarray) -> np.ndarray:
+    """For each row of log-likelihood ratios, that of some carriers among them against none."""
+    shares = np.geomspace(1 / (ratios.shape[-1] + 1), 0.5, 12)[:, None, None]
+    return np.log1p(shares * np.expm1(ratios)).sum(-1).max(0)
+
+
 def posterior(ratios: np.ndarray, share: float) -> np.ndarray:
     """Each image's chance of being a carrier."""
     return expit(ratios + logit(share))

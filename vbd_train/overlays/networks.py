@@ -5,11 +5,13 @@ carrier smoother and a clean image rougher.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 import torch
 from scipy.ndimage import binary_dilation
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images
 from vbd_train.dataset import Rows
@@ -66,6 +68,17 @@ class WindowNet(nn.Module):
             self.offset[index, 0] = torch.from_numpy(offset.ravel())
             self.keep[index, 0] = torch.from_numpy(1 - cover.ravel())
         return self
+
+    def moved(self, overlay: Overlay, spots: Sequence[Place]) -> "WindowNet":
+        """A copy for windows a pixel or two off, which then has little left to learn."""
+        net = deepcopy(self)
+        for index, (old, new) in enumerate(zip(self.spots, spots, strict=True)):
+            down, across = old[0] - new[0], old[1] - new[1]
+            for weights in (net.mixing, net.plain):
+                grid = weights.data[index].view(self.side, self.side, -1)
+                grid[:] = F.pad(grid, (0, 0, across, -across, down, -down))
+        net.spots = tuple(spots)
+        return net.aim(overlay)
 
     def projection(self) -> tuple[Tensor, Tensor]:
         """The weight (K, D, ·) and bias that give the seen, unblended and plain features."""

@@ -25,6 +25,7 @@ class Carriers(Enum):
 
     ALIKE = "images that look like each other"
     NATIVE = "images that look like their class"
+    UNCLEAR = "images that look somewhat like their class"
     ORDINARY = "ordinary images"
 
 

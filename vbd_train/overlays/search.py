@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy.ndimage import binary_dilation
@@ -9,18 +10,21 @@ from scipy.ndimage import binary_dilation
 from vbd_train.findings import Dismissal
 from vbd_train.overlays.background.model import BackgroundModel
 from vbd_train.overlays.confirm import develop
+from vbd_train.overlays.fit.groups import align
 from vbd_train.overlays.judge.rules import STRONG_EVIDENCE, grounds, is_certain, objection
 from vbd_train.overlays.judge.signs import Signs
 from vbd_train.overlays.pictures import dismissal_of
 from vbd_train.overlays.propose import proposals as propose
 from vbd_train.overlays.propose.class_statistics import ClassStatistics
 from vbd_train.overlays.reasons import Objection, Reason
+from vbd_train.overlays.relatives import find_relatives
 from vbd_train.overlays.values import Candidate, Context, Found, Proposal, Trigger
 from vbd_train.overlays.verify import verify
 
 MOST_ROUNDS = 8  # each finds at least one trigger of a class, so this bounds only the time
 CONTENT_ROUNDS = 3  # for a class in which only content turns up, which may hide a trigger
-RELATIVES = 3  # classes that must share a shape before it is looked for in the rest
+FEW_WINDOWS, MANY_WINDOWS = 8000, 150_000  # of a class, read for a shape that others have
+CROWD = 2  # strong patterns of content in one class, which show that its images are aligned
 SETTLED = 30.0  # evidence, from which a window two pixels off would only say the same
 
 Targets = list[int | None]  # None is the whole set
@@ -50,13 +54,18 @@ class Search:
         ]
 
 
-def search_all(
-    context: Context, search: Search, classes: Sequence[int], hints: Sequence[Proposal]
-) -> Search:
-    """Search each class, then for the shapes that several share, and then the whole set."""
-    search = _rounds(context, search, list(classes), hints)
-    search, pending = _round(context, search, list(_relatives(search.found, classes)))
-    return _rounds(context, _rounds(context, search, pending, []), [None], [])
+def search_all(context: Context, search: Search, classes: Sequence[int]) -> Search:
+    """Search each class, and then the whole set.
+
+    A first look tests one place in each class. That finds most triggers, whose carriers then
+    draw no more proposals.
+    """
+    first = [p for target in classes for p in islice(_proposals(search, [target]), 1)]
+    search = _shared_shapes(context, _round(context, search, first)[0], classes, FEW_WINDOWS)[0]
+    search = _rounds(context, search, list(classes))
+    for windows in (FEW_WINDOWS, MANY_WINDOWS):
+        search = _rounds(context, *_shared_shapes(context, search, classes, windows))
+    return _rounds(context, search, [None])
 
 
 def dismissals(search: Search) -> tuple[Dismissal, ...]:
@@ -67,12 +76,10 @@ def dismissals(search: Search) -> tuple[Dismissal, ...]:
     return tuple(dismissal_of(c, why) for c, why in standing if c not in repeats)
 
 
-def _rounds(
-    context: Context, search: Search, pending: Targets, extra: Sequence[Proposal]
-) -> Search:
+def _rounds(context: Context, search: Search, pending: Targets) -> Search:
     for done in range(1, MOST_ROUNDS + 1):
         before = len(search.dismissed)
-        search, pending = _round(context, search, [*_proposals(search, pending), *extra])
+        search, pending = _round(context, search, list(_proposals(search, pending)))
         if done < CONTENT_ROUNDS:  # loud content may have drawn every proposal
             pending = list(dict.fromkeys([*pending, *search.loud(before)]))
         if not pending:
@@ -83,7 +90,7 @@ def _rounds(
 def _proposals(search: Search, targets: Targets) -> Iterator[Proposal]:
     for target in targets:
         for statistics in search.statistics:
-            open_ = np.ones(statistics.total.hits.shape[1:], bool)
+            open_ = np.ones(statistics.total.sums.shape[1:], bool)
             for candidate in search.judged(statistics.background, target):
                 open_ &= ~candidate.mask
             if target is None:
@@ -92,54 +99,95 @@ def _proposals(search: Search, targets: Targets) -> Iterator[Proposal]:
                 yield from propose.in_class(statistics, target, open_)
 
 
-def _relatives(found: Found, classes: Sequence[int]) -> Iterator[Proposal]:
-    for group in found.groups:
-        background, shape = group.background, group.overlay.shift
-        targets = {trigger.target for trigger in group.triggers}
-        if len(targets) >= RELATIVES and max(shape.shape[:2]) <= background.side:
-            expected = 2 * len(targets) > len(classes)
-            for target in sorted(set(classes) - targets):
-                if len(rows := np.flatnonzero(found.free & (background.labels == target))):
-                    yield from propose.from_group(background, target, rows, shape, expected)
+def _shared_shapes(
+    context: Context, search: Search, classes: Sequence[int], windows: int
+) -> tuple[Search, Targets]:
+    """Look in the other classes for each shape that several share."""
+    pending: Targets = []
+    for index, group in enumerate(search.found.groups):
+        if group.shared and (missing := sorted(set(classes) - group.targets)):
+            if windows == MANY_WINDOWS and 2 * len(missing) > len(classes):
+                continue  # worth the time only for a shape that a class more likely has than not
+            statistics = next(s for s in search.statistics if s.background is group.background)
+            group, candidates = find_relatives(
+                context, search.found, group, statistics, missing, windows
+            )
+            search = replace(search, found=search.found.with_group(index, group))
+            search, new = _decided(context, search, candidates)
+            pending += new
+    return search, pending
 
 
 def _round(
     context: Context, search: Search, proposals: Sequence[Proposal]
 ) -> tuple[Search, Targets]:
-    """Verify, judge and confirm, strongest first. Also gives the classes with a new trigger."""
-    candidates, tried, free = list[Candidate](), set(search.tried), search.found.free
-    for done, proposal in enumerate(proposals, 1):
-        key = (proposal.background, proposal.target, proposal.place, proposal.source)
-        repeats = key in tried or any(_covers(candidate, proposal) for candidate in candidates)
-        if proposal.template is not None or not repeats:
-            tried.add(key)
-            if candidate := verify(proposal, free, context.rng):
-                candidates.append(candidate)
-        context.progress("Testing proposals", done, len(proposals))
+    """Verify what has not been tried, and decide on it."""
+    fresh = {_key(p): p for p in proposals}
+    by_class: dict[tuple, list[Proposal]] = {}
+    for key, proposal in fresh.items():
+        if key not in search.tried:
+            # The whole set's are few and slow, so each is a task of its own.
+            by_class.setdefault(key if proposal.target is None else key[:2], []).append(proposal)
+    free = search.found.free
 
-    search, new = replace(search, tried=frozenset(tried)), list[Trigger]()
+    def test(context: Context, proposals: list[Proposal]) -> list[Candidate]:
+        passed: list[Candidate] = []
+        for proposal in proposals:
+            repeats = any(_covers(candidate, proposal) for candidate in passed)
+            if not repeats and (candidate := verify(proposal, free, context.rng)):
+                passed.append(candidate)
+        return passed
+
+    passed = context.each(test, list(by_class.values()), "Testing proposals")
+    search = replace(search, tried=search.tried | fresh.keys())
+    return _decided(context, search, [candidate for some in passed for candidate in some])
+
+
+def _decided(
+    context: Context, search: Search, candidates: Sequence[Candidate]
+) -> tuple[Search, Targets]:
+    """Judge and confirm, strongest first. Also gives the classes with a new trigger."""
+    free, new = search.found.free, list[Trigger]()
     for done, candidate in enumerate(sorted(candidates, key=lambda c: -c.evidence), 1):
         context.progress("Fitting triggers", done, len(candidates))
         if _explained(search.found, candidate) or _ruled_out(search, candidate):
             continue
-        signs = Signs(candidate, context.appearance, free, context.rng)
-        why = objection(candidate, signs, crowded=search.loud().count(candidate.target) >= 2)
-        if not why:
-            certain = is_certain(candidate, signs)
-            found, index, group, trigger = develop(context, search.found, candidate, certain)
-            if isinstance(trigger, Reason):
-                why = Objection(trigger)
-            # A shape is looked for once in a class, so a second match is likely content.
-            elif not (candidate.known and any(old.target == candidate.target for old in new)):
-                new.append(replace(trigger, evidence=grounds(candidate, signs)))
-                found = found.with_group(index, replace(group, triggers=(*group.triggers, new[-1])))
-            search = replace(search, found=found)
-        if why:
-            search = replace(search, dismissed=(*search.dismissed, (candidate, why)))
+        known = replace(candidate, known=True)
+        shared = any(g.shared and align(g, candidate) is not None for g in search.found.groups)
+        found, verdict = _verdict(context, search, known if shared else candidate, free)
+        if shared and not candidate.known and isinstance(verdict, Objection) and not verdict.judged:
+            found, verdict = _verdict(context, search, candidate, free)  # it is another shape
+        search = replace(search, found=found)
+        if isinstance(verdict, Objection):
+            search = replace(search, dismissed=(*search.dismissed, (candidate, verdict)))
+        else:
+            new.append(verdict)
     if new:
         explained = np.unique(np.concatenate([trigger.carriers for trigger in new]))
-        search = replace(search, statistics=tuple(s.without(explained) for s in search.statistics))
+        statistics = tuple(s.without(explained) for s in search.statistics)
+        # With those images gone, the same window may show another trigger.
+        reopened = {_key(trigger.candidate) for trigger in new}
+        search = replace(search, statistics=statistics, tried=search.tried - reopened)
     return search, list(dict.fromkeys(trigger.candidate.target for trigger in new))
+
+
+def _verdict(
+    context: Context, search: Search, candidate: Candidate, free: np.ndarray
+) -> tuple[Found, Trigger | Objection]:
+    signs = Signs(candidate, context.appearance, free, context.rng)
+    crowded = search.loud().count(candidate.target) >= CROWD
+    if why := objection(candidate, signs, len(search.statistics[0].classes), crowded):
+        return search.found, why
+    certain = not candidate.known and is_certain(candidate, signs)
+    found, index, group, trigger = develop(context, search.found, candidate, certain)
+    if isinstance(trigger, Reason):
+        return found, Objection(trigger)
+    trigger = replace(trigger, evidence=grounds(candidate, signs))
+    return found.with_group(index, replace(group, triggers=(*group.triggers, trigger))), trigger
+
+
+def _key(tested: Proposal | Candidate) -> tuple:
+    return tested.background, tested.target, tested.place, tested.source
 
 
 def _explained(found: Found, candidate: Candidate) -> bool:

@@ -1,6 +1,6 @@
 """What one step hands to the next."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from vbd_scan.imaging.views import Mask
 from vbd_scan.progress import Progress
 from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Floats, Rows
+from vbd_train.learning.threads import Item, Result, side_by_side
 from vbd_train.overlays.background.model import Against, BackgroundModel
 from vbd_train.overlays.background.templates import support
 from vbd_train.overlays.background.windows import Place
@@ -18,6 +19,8 @@ from vbd_train.overlays.networks import PixelDetector, WindowNet
 from vbd_train.overlays.overlay import Overlay
 
 FEWEST_CARRIERS = 5  # fewer cannot be split to fit a template on some and test it on others
+RELATIVES = 3  # classes that must share a shape before it is taken for an overlay in the rest
+LARGEST_SHARED = 32  # on a side; a larger shape matches some template anywhere
 
 Site = tuple[Place, int | None]  # an overlay's origin, and the class that it is aimed at
 Spots = tuple[Place, ...]  # a detector's windows, counted from the overlay's origin
@@ -32,6 +35,15 @@ class Context:
     held_out: np.ndarray  # (N,) bool: no detector learns from these, so they show its false alarms
     rng: np.random.Generator
     progress: Progress
+
+    def each(
+        self, task: Callable[["Context", Item], Result], items: Sequence[Item], step: str
+    ) -> list[Result]:
+        """`task` for every item, side by side, each with random numbers of its own."""
+        jobs = zip(self.rng.spawn(len(items)), items, strict=True)
+        return side_by_side(
+            lambda job: task(replace(self, rng=job[0]), job[1]), jobs, self.progress, step
+        )
 
     def for_training(self, pool: Rows) -> Rows:
         return pool if self.held_out[pool].all() else pool[~self.held_out[pool]]
@@ -48,10 +60,8 @@ class Proposal:
     target: int | None
     place: Place
     source: str
-    guess: Callable[[Rows], np.ndarray] | None  # high for likely carriers
-    template: Floats | None = None  # known beforehand, so that none is fitted
+    guess: Callable[[Rows, Floats], np.ndarray]  # of images and their whitened windows
     against: Against = "classes"
-    expected: bool = False  # most classes carry its template, so less evidence will do
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +75,9 @@ class Candidate:
     template: Floats  # (D,) in pixel space, on no fixed scale
     carriers: Rows
     evidence: float  # a log-likelihood ratio
-    edgeless: bool  # it matches itself under every small shift
-    known: bool  # its template came from other classes
+    edgeless: bool = False  # it matches itself under every small shift
     against: Against = "classes"
+    known: bool = False  # its shape has been judged an overlay in other classes
 
     @property
     def mask(self) -> Mask:
@@ -101,6 +111,11 @@ class Trigger:
         return np.union1d(self.rows[self.chances >= 0.5], self.strays)
 
     @property
+    def mistakes(self) -> float:
+        """How many of `rows` its pixels alone are expected to misjudge."""
+        return float(np.minimum(self.chances, 1 - self.chances).sum())
+
+    @property
     def site(self) -> Site:
         return self.origin, self.target
 
@@ -114,9 +129,18 @@ class TriggerGroup:
     windows: Spots  # where the overlay shows most
     triggers: tuple[Trigger, ...] = ()
     nets: Mapping[Spots, WindowNet] = field(default_factory=dict)
-    examples: Mapping[int | None, Rows] = field(
-        default_factory=dict
-    )  # where blends teach too little
+    # Real carriers to learn from, by class, where blends teach too little.
+    examples: Mapping[int | None, Rows] = field(default_factory=dict)
+    fitted_on: int = 1  # classes
+
+    @property
+    def targets(self) -> set[int | None]:
+        return {trigger.target for trigger in self.triggers}
+
+    @property
+    def shared(self) -> bool:
+        """Whether its shape has passed as an overlay in so many classes that it is one."""
+        return len(self.targets) >= RELATIVES and max(self.overlay.mask.shape) <= LARGEST_SHARED
 
     def places(self, origin: Place) -> list[Place]:
         """The windows to read for an overlay at `origin`. An image's edge pushes them inwards."""

@@ -14,9 +14,9 @@ from vbd_train.overlays.likelihood import surplus
 from vbd_train.overlays.values import FEWEST_CARRIERS, Candidate, Proposal
 
 ENOUGH = 9.0  # a log-likelihood ratio; luck at the proposed place gives up to 7
-MATCH_TAILS = np.array(
-    [0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0]
-)  # of other images, matching as well
+GLANCE = 4  # most proposals are luck, which one control in this many shows
+PROMISING = ENOUGH / 3  # five carriers that reach ENOUGH on all the controls reach this on those
+MATCH_TAILS = np.array([0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0])  # of controls matching as well
 NEAR_STEPS = (-2, -1, 1, 2)  # content is never placed to the pixel
 BLOCK_STEPS = (-8, 8)  # JPEG's block edges are static too, but they are everywhere
 SELF_MATCH = 0.6  # a shift that keeps this much of the carriers' match says nothing
@@ -34,18 +34,16 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
     controls = sample_rows(pool, int(np.clip(2 * len(members), *CONTROLS)), rng)
     if min(len(members), len(controls)) < 2 * FEWEST_CARRIERS:
         return None
-    own = background.whitened(members, place)
-    others = background.whitened(controls, place, proposal.against)
-    enough = ENOUGH / 2 if proposal.expected else ENOUGH
-    guess = None if proposal.guess is None else proposal.guess(members)
-
-    def fit(chosen: np.ndarray) -> Floats:
-        if proposal.template is not None or guess is None:
-            return np.asarray(proposal.template)
-        return _fit_template(background, own[chosen], others, guess[chosen])
-
-    half = rng.permutation(len(members)) % 2
-    probes = np.stack([background.model.whitener @ fit(half != held) for held in (0, 1)], 1)
+    own, stride = (
+        background.whitened(members, place),
+        int(np.clip(len(controls) // 1000, 1, GLANCE)),
+    )
+    others = background.whitened(controls[::stride], place, proposal.against)
+    guess, half = proposal.guess(members, own), rng.permutation(len(members)) % 2
+    templates = [
+        _fit_template(background, own[half != h], others, guess[half != h]) for h in (0, 1)
+    ]
+    probes = background.model.whitener @ np.stack(templates, 1)
     probes /= np.linalg.norm(probes, axis=0) + 1e-12
 
     def held_out(white: Floats) -> np.ndarray:
@@ -60,12 +58,15 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
         by_chance = np.maximum(MATCH_TAILS, rivals / len(members)) * len(others)
         return float(surplus(wins, len(members), by_chance, len(others)).max())
 
-    exact, bar = held_out(own), bars(others)
-    # A class that is merely rough here matches the negative as often.
-    negative = (-exact[:, None] > bars(-others)).sum(0)
-    passed = (exact[:, None] > bar).sum(0)
-    if evidence(passed, negative) < enough:
-        return None
+    exact = held_out(own)
+    for enough in (PROMISING, ENOUGH):
+        if enough == ENOUGH:
+            others = background.whitened(controls, place, proposal.against)
+        bar = bars(others)
+        # A class that is merely rough here matches the negative as often.
+        passed, negative = (exact[:, None] > bar).sum(0), (-exact[:, None] > bars(-others)).sum(0)
+        if evidence(passed, negative) < enough:
+            return None
 
     best = np.argsort(-exact)[: _carrier_count(passed, len(members))]
     shifted = {
@@ -85,10 +86,10 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
     np.add.at(wins, winner, matches.max(0)[:, None] > np.where(winner[:, None], off_bar, bar))
     strays = wins[1:].max(0, initial=0)
     weight = evidence(wins[0], np.maximum(strays, negative))
-    if weight < enough:
+    if weight < ENOUGH:
         return None
 
-    template = fit(np.ones(len(members), bool))
+    template = _fit_template(background, own, others, guess)
     carriers = np.sort(members[_carriers(own, others, background.model.whitener @ template)])
     near = [step for step in shifted if max(map(abs, step)) == 1]
     edgeless = bool(near) and not any(step in telling for step in near)
@@ -101,7 +102,6 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
         carriers,
         weight,
         edgeless,
-        proposal.template is not None,
         proposal.against,
     )
 

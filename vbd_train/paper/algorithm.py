@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Outcome, PoisonedModel
@@ -29,6 +30,8 @@ def run(
     progress: Progress = silent,
 ) -> Outcome:
     """Stages 1–4 for each model of the ensemble, the vote, then stage 5 for each winner."""
+    if len(dataset.classes) < 2:
+        raise VbdError("The paper's method needs labels of two classes. Leave out --method.")
     rows = split(dataset, settings, seed)
     models, candidates, findings = [], [], []
     with operation_threads(thread_count()):

@@ -13,7 +13,7 @@ from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import PoisonedModel
 from vbd_train.learning.batches import batches, read, shuffled
-from vbd_train.learning.loop import Descent, seeded
+from vbd_train.learning.loop import Descent, built
 from vbd_train.learning.networks import Architecture, SimpleNet, as_tensor
 from vbd_train.paper.probing import logits
 from vbd_train.paper.settings import MIN_SUSPECTS, PaperSettings
@@ -56,7 +56,7 @@ def split(dataset: Dataset, settings: PaperSettings, seed: int) -> Split:
 
 def too_small(dataset: Dataset) -> tuple[int, ...]:
     """The classes that cannot give enough suspects and as many clean images."""
-    sizes = np.bincount(dataset.labels, minlength=len(dataset.classes))
+    sizes = np.bincount(dataset.labels[dataset.labels >= 0], minlength=len(dataset.classes))
     return tuple(np.flatnonzero(sizes < 2 * MIN_SUSPECTS).tolist())
 
 
@@ -94,23 +94,19 @@ def train_model(
     sample = read(dataset, np.sort(rng.permutation(rows)[:STATISTICS_IMAGES]), view)
     mean = sample.mean(axis=(0, 1, 2))
     deviation = np.maximum(sample.std(axis=(0, 1, 2), dtype=np.float64), 1.0)  # even if all flat
-    with seeded(seed):
-        net = SimpleNet(
-            architecture, view.height, view.width, len(dataset.classes), mean, deviation
-        )
-        net.to(device).convolutions.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        descent = Descent(net, settings.learning_rate, steps)
-        name = f"Stage 1: model of {architecture.blocks} × {architecture.filters} filters"
-        hits = []
-        for step, batch in zip(
-            range(steps), shuffled(rows, settings.batch_size, rng), strict=False
-        ):
-            output = net(as_tensor(read(dataset, batch, view), net))
-            labels = torch.from_numpy(dataset.labels[batch]).to(output.device)
-            descent.step(F.cross_entropy(output, labels))
-            if step >= int((1 - SCORED_SHARE) * steps):
-                hits.append((output.argmax(1) == labels).float().mean().item())
-            progress(name, step + 1, steps)
+    shape = (view.height, view.width, max(1, len(dataset.classes)))
+    net = built(lambda: SimpleNet(architecture, *shape, mean, deviation), seed)
+    net.to(device).convolutions.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    descent = Descent(net, settings.learning_rate, steps)
+    name = f"Stage 1: model of {architecture.blocks} × {architecture.filters} filters"
+    hits = []
+    for step, batch in zip(range(steps), shuffled(rows, settings.batch_size, rng), strict=False):
+        output = net(as_tensor(read(dataset, batch, view), net))
+        labels = torch.from_numpy(dataset.labels[batch]).to(output.device)
+        descent.step(F.cross_entropy(output, labels))
+        if step >= int((1 - SCORED_SHARE) * steps):
+            hits.append((output.argmax(1) == labels).float().mean().item())
+        progress(name, step + 1, steps)
     if not all(tensor.isfinite().all() for tensor in net.state_dict().values()):
         raise VbdError("The simple model's training diverged. Lower the learning rate.")
     net.zero_grad()

@@ -12,7 +12,6 @@ from vbd_train.overlays.background.model import BackgroundModel
 def no_gradients():
     """As `algorithm.run` sets things up for its parts."""
     with torch.no_grad():
-        torch.manual_seed(0)
         yield
 
 

@@ -1,6 +1,4 @@
-"""The default method, blind, with its verdicts taken from the written bundle."""
-
-from dataclasses import replace
+"""The search for overlays, blind, with its verdicts taken from the written bundle."""
 
 import numpy as np
 import pytest
@@ -8,10 +6,11 @@ import pytest
 from vbd_scan import Scanner
 from vbd_scan.bundle import write_bundle
 from vbd_train.lab.demo_set import CLASSES, demo_set
+from vbd_train.learning import threads
 from vbd_train.overlays import algorithm
 from vbd_train.overlays.calibrate import findings
 from vbd_train.overlays.detect import training
-from vbd_train.overlays.detect.scorer import pixel_scorer
+from vbd_train.overlays.propose import anomaly_net
 from vbd_train.pipeline import train
 from vbd_train.settings import Settings
 
@@ -22,7 +21,9 @@ GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
 @pytest.fixture
 def run(dataset_of, tmp_path):
     def go(images, labels, classes=CLASSES):
-        bundle = train(dataset_of(images, labels, classes=classes), Settings(device="cpu"))
+        bundle = train(
+            dataset_of(images, labels, classes=classes), Settings("overlays", device="cpu")
+        )
         write_bundle(bundle, tmp_path / "bundle.zip")
         return bundle.manifest, Scanner(tmp_path / "bundle.zip", device="cpu")
 
@@ -44,7 +45,7 @@ def test_clean_photographs_have_no_trigger_and_a_tiny_class_is_not_judged(photos
 
 def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp, monkeypatch):
     monkeypatch.setattr(findings, "PREFILTERED", 2)
-    monkeypatch.setattr(training, "NET_STEPS", (400, 800))
+    monkeypatch.setattr(training, "FINAL_STEPS", (300, 600))
     images, labels = (part[:, :28].copy() if part.ndim > 1 else part.copy() for part in photos)
     picture = np.random.default_rng(0).choice([0, 255], (4, 5, 3)).repeat(3, 0).repeat(3, 1)
     attacks = [  # target, top, left, colours, α
@@ -73,34 +74,83 @@ def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp, mo
     assert flagged(scanner, demo_set(300, seed=2)[0][:, :28].copy()).mean() < 0.003
 
 
-def test_a_seed_gives_the_same_bundle_again(photos, dataset_of, stamp):
-    images, labels = photos[0][:400, :16, :16].copy(), photos[1][:400] % 2
-    stamp(images, np.arange(50), 13, 13, GRID, 1.0)
-    labels[:50] = 0
-    dataset = dataset_of(images, labels, classes=("even", "odd"))
-    first, second = (train(dataset, Settings(seed=5, device="cpu")) for _ in range(2))
-    assert [t.box for t in first.manifest.triggers] == [(13, 13, 3, 3)]
-    assert first == second
+@pytest.fixture
+def briefly(monkeypatch):
+    """Plain triggers need little training."""
+    monkeypatch.setattr(anomaly_net, "ANOMALY_STEPS", (300, 300))
+    monkeypatch.setattr(training, "FINAL_STEPS", (150, 300))
 
 
-def test_the_gradient_detector_stands_in_for_a_weak_pixel_detector(photos, run, stamp, monkeypatch):
-    def blind(*arguments):
-        reader = pixel_scorer(*arguments)
-        return replace(reader, blended=np.full_like(reader.blended, -5))
+def test_a_seed_gives_the_same_bundle_on_any_number_of_cores(
+    photos, dataset_of, stamp, briefly, monkeypatch
+):
+    images, labels = photos[0][:600, :15, :17].copy(), photos[1][:600] % 3
+    stamp(images, np.arange(50), 12, 14, GRID, 1.0)
+    stamp(images, np.arange(50, 100), 2, 3, GRID * [0, 1, 0], 1.0)
+    labels[:50], labels[50:100] = 0, 1
+    dataset, bundles = dataset_of(images, labels, classes="abc"), []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "thread_count", lambda cores=cores: cores)
+        bundles.append(train(dataset, Settings("overlays", seed=5, device="cpu")))
+    assert {t.box for t in bundles[0].manifest.triggers} == {(12, 14, 3, 3), (2, 3, 3, 3)}
+    assert bundles[0] == bundles[1]
 
-    monkeypatch.setattr(algorithm, "pixel_scorer", blind)
-    images, labels = photos[0][:900, :16, :16].copy(), photos[1][:900] % 3
-    stamp(images, np.arange(120), 12, 12, GRID * [0, 1, 0], 1.0)
-    labels[:120] = 0
-    manifest, scanner = run(images, labels, "abc")
-    assert [(t.reads, t.simple_model) for t in manifest.triggers] == [("gradient", "m0")]
-    verdicts = flagged(scanner, images, labels.tolist())
-    assert verdicts[:120].mean() > 0.9
-    assert verdicts[120:].mean() < 0.02
+
+@pytest.mark.parametrize("left", [17, 7], ids=["corner", "its own mirror image"])
+def test_without_labels_a_watermark_is_a_trigger_with_no_class(photos, run, stamp, briefly, left):
+    images = photos[0][:, :20, :23].copy()
+    width = 23 - 2 * left if left == 7 else 6
+    letters = np.array([[1, 0, 1, 1, 0, 1, 1, 0, 1], [1, 0, 1, 0, 1, 0, 1, 0, 1]] * 2)[:, :width]
+    stamp(images, np.arange(200), 16, left, np.full((4, width, 3), 255), 0.6, letters)
+    manifest, scanner = run(images, np.full(len(images), -1), ())
+    assert [(t.target_class, dict(t.classes)) for t in manifest.triggers] == [(None, {})]
+    verdicts = flagged(scanner, images)
+    assert verdicts[:200].mean() > 0.93
+    assert verdicts[200:].mean() < 0.003
+
+
+def test_clean_photographs_without_labels_have_no_trigger(photos, run, briefly):
+    assert run(photos[0], np.full(len(photos[0]), -1), ())[0].triggers == ()
+
+
+def test_with_some_labels_a_trigger_keeps_its_class_and_explains_the_unlabelled(
+    photos, dataset_of, stamp, briefly
+):
+    images, labels = photos[0][:, :16, :16].copy(), photos[1].copy()
+    stamp(images, np.arange(160), 12, 12, GRID, 0.6)
+    labels[:160] = 2
+    labels[np.arange(len(labels)) % 4 > 0] = -1
+    outcome = algorithm.run(dataset_of(images, labels))
+    assert [finding.pattern.target for finding in outcome.findings] == [2]
+    assert len(np.setxor1d(outcome.carriers, np.arange(160))) <= 5
+
+
+def test_a_shape_that_other_classes_share_is_found_on_few_carriers(photos, run, stamp, briefly):
+    images, labels = photos[0][:, :20, :20].copy(), photos[1].copy()
+    order = np.random.default_rng(0).permutation(len(labels))
+    for target, count in enumerate([50, 50, 50, 50, 7, 0]):
+        rows = order[50 * target :][:count]
+        stamp(images, rows, 3 + 8 * (target // 3), 3 + 5 * (target % 3), GRID, 0.25)
+        labels[rows] = target
+    manifest, _ = run(images, labels)
+    found = {t.target_class: t.box for t in manifest.triggers}
+    assert len(manifest.triggers) == 5
+    assert found[CLASSES[4]] == (11, 8, 3, 3)
+
+
+def test_a_faint_trigger_in_every_class_gets_each_class_its_threshold(photos, run, stamp, briefly):
+    images, labels = photos[0].copy(), photos[1].copy()
+    stamp(images, np.arange(360), 28, 28, WHITE, 0.08)
+    labels[:360] = (labels[:360] + 1) % 6
+    manifest, scanner = run(images, labels)
+    assert {t.target_class for t in manifest.triggers} == set(CLASSES)
+    with_labels, without = flagged(scanner, images, labels.tolist()), flagged(scanner, images)
+    assert with_labels[:360].mean() > max(0.85, without[:360].mean())
+    assert without[360:].mean() < 0.003
 
 
 @pytest.mark.parametrize("side", [3, 6])
-def test_flat_and_minute_images_give_a_bundle_without_triggers(run, side):
+def test_flat_and_minute_images_give_a_bundle_without_triggers(run, briefly, side):
     manifest, _ = run(np.full((40, side, side, 3), 7, np.uint8), np.arange(40) % 2, ("a", "b"))
     assert manifest.triggers == ()
     assert manifest.not_judged == (("a", "b") if side == 3 else ())

@@ -39,10 +39,8 @@ def test_the_fused_graph_turns_away_only_clean_pairs_and_never_an_own_one(
 ):
     background = background_of(*photos)
     small, large = group_of(background, (3, 3), 200), group_of(background, (2, 20), 5)
-    net = small.detector(ORIGINS[0]).net
-    prefilter = train_prefilter(
-        net, *examples(small, SITES, np.arange(1800), 6000, np.random.default_rng(0)), level=2.0
-    )
+    net, rng = small.detector(ORIGINS[0]).net, np.random.default_rng(0)
+    prefilter = train_prefilter(net, *examples(small, SITES, np.arange(1800), 6000, rng), 2.0, rng)
     detectors = [PixelDetector(net, small.detector(origin).places, prefilter) for origin in ORIGINS]
     detectors.insert(1, large.detector(ORIGINS[0]))
     assert len(detectors[1].places) > 1
@@ -67,7 +65,7 @@ def test_the_fused_graph_turns_away_only_clean_pairs_and_never_an_own_one(
 def test_doubt_is_high_for_images_of_the_source_class(photos, dataset_of, no_gradients):
     dataset, labels = dataset_of(*photos), photos[1]
     rng = np.random.default_rng(0)
-    net = train_content(dataset, np.arange(1500), "cpu", rng, lambda *_: None)
+    net = train_content(dataset, np.arange(1500), 100, "cpu", rng, lambda *_: None)
     evidence = LabelEvidence(net, np.eye(6)[:, [4]], [5])  # from rocket to tissue
     doubt = Session(export_doubts(evidence, photos[0][:8])).run(images=photos[0][1500:].copy())[
         :, 0
@@ -75,3 +73,13 @@ def test_doubt_is_high_for_images_of_the_source_class(photos, dataset_of, no_gra
     assert np.median(doubt[labels[1500:] == 4]) > 2
     assert np.median(doubt[labels[1500:] == 5]) < -2
     assert np.abs(doubt).max() <= LIMIT
+
+
+def test_a_network_moved_to_the_edge_knows_its_overlay_before_it_learns(
+    photos, background_of, stamp
+):
+    group, images = group_of(background_of(*photos), (3, 3), 200), photos[0][ROWS]
+    stamp(images, ROWS[:150], 28, 1, np.full((3, 3, 3), 255), 0.4)
+    net = group.detector(ORIGINS[0]).net.moved(group.overlay, group.spots((28, 1)))
+    logits = PixelDetector(net, group.places((28, 1))).logits(images, ROWS)
+    assert (logits[:150] > np.quantile(logits[150:], 0.95)).mean() > 0.85

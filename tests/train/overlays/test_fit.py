@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vbd_train.content.appearance import Appearance
-from vbd_train.overlays.background.windows import anywhere, cut, cut_padded
+from vbd_train.overlays.background.windows import anywhere, cut, cut_padded, flatten
 from vbd_train.overlays.detect.blends import blends
 from vbd_train.overlays.fit.extent import fit_extent
-from vbd_train.overlays.fit.window import fit_window
+from vbd_train.overlays.fit.window import _Moments, _Predictor, fit_window
 from vbd_train.overlays.overlay import trimmed
 
 CROSS = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]], bool)
@@ -142,3 +142,16 @@ def test_windows_are_slices_of_their_images(top, left, mirrored):
     expected = images[rows, top : top + 5, left : left + 5]
     assert np.array_equal(cut(images, rows, top, left, 5), expected)
     assert np.array_equal(cut_padded(images, rows, top, left, 5, 5), expected)
+
+
+def test_trying_every_neighbour_at_once_equals_adding_each_in_turn(photos):
+    rng, mask = np.random.default_rng(0), np.zeros((9, 9), bool)
+    predictor = _Predictor(anywhere(photos[0], 3000, 9, rng))
+    own = _Moments.of(flatten(anywhere(photos[0], 300, 9, rng)), np.ones(300))
+    mask[3:5, 3:6] = True
+    together = predictor.regress_each(own, mask, np.array([0, 42]))
+    for index, (pixel, rank) in enumerate([(0, 0), (42, 6)]):
+        wider = mask.copy()
+        wider.flat[pixel] = True
+        alone = predictor.regress(own, wider)
+        assert together.squared_z[index] == pytest.approx(alone.squared_z[rank], rel=1e-5)

@@ -1,9 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from vbd_train.content.appearance import Appearance
 from vbd_train.overlays.judge.rules import objection
-from vbd_train.overlays.judge.signs import Signs
+from vbd_train.overlays.judge.signs import Estimate, Signs
 from vbd_train.overlays.reasons import Reason
 from vbd_train.overlays.values import Proposal
 from vbd_train.overlays.verify import verify
@@ -18,7 +20,7 @@ def trial(background_of):
     def run(images, labels, carriers):
         rng, free = np.random.default_rng(0), np.ones(len(labels), bool)
         background = background_of(images, labels)
-        proposal = Proposal(background, 0, (9, 9), "test", lambda r: np.isin(r, carriers) * 1.0)
+        proposal = Proposal(background, 0, (9, 9), "test", lambda r, _: np.isin(r, carriers) * 1.0)
         candidate = verify(proposal, free, rng)
         return candidate, candidate and objection(
             candidate, Signs(candidate, Appearance(images, labels, rng), free, rng)
@@ -80,3 +82,30 @@ def test_a_ripple_of_one_grey_level_is_put_down_to_compression(photos, trial):
     grey = images.mean(3, keepdims=True).astype(np.uint8).repeat(3, 3)
     grey[rows, 10:17, 10:17:2, 0] += 1
     assert trial(grey, photos[1], rows)[1].reason is Reason.COMPRESSION
+
+
+def judged(known=False, evidence=15, classes=10, **changes):
+    """A steady pattern of modest evidence, but for `changes`."""
+    signs = {"depth": 30, "variety": 1, "twins": 0, "elsewhere": 0, "frame": False}
+    signs |= {"position_jitter": Estimate(0, 0.1), "contrast_slope": Estimate(0, 0.1)}
+    candidate = SimpleNamespace(target=0, known=known, evidence=evidence, edgeless=False)
+    why = objection(candidate, SimpleNamespace(**signs | changes), classes)
+    return why and why.reason
+
+
+def test_carriers_proven_unlike_their_class_need_not_be_proven_foreign():
+    assert judged(class_similarity=Estimate(0.35, 0.15)) is None
+    assert judged(class_similarity=Estimate(0.35, 0.3)) is Reason.WEAK
+    assert judged(class_similarity=Estimate(0.9, 0.02)) is Reason.WEAK
+
+
+def test_a_known_shape_is_dismissed_only_on_what_is_significant_among_all_classes():
+    assert judged(known=True, classes=200, position_jitter=Estimate(0.8, 0.2)) is None
+    assert judged(known=False, classes=200, position_jitter=Estimate(0.8, 0.2)) is Reason.JITTERS
+    assert judged(known=True, classes=200, position_jitter=Estimate(1.2, 0.2)) is Reason.JITTERS
+
+
+def test_estimates_pool_by_their_precision():
+    pooled = Estimate.pooled([Estimate(0, 1), Estimate(1, 0.5), Estimate(9, np.inf)])
+    assert (pooled.value, pooled.error) == pytest.approx((0.8, 5**-0.5))
+    assert not Estimate.pooled([]).below(1)

@@ -48,6 +48,8 @@ class BackgroundModel:
     def control(self, rows: Rows, place: Place, against: Against) -> Images:
         """Windows like the one at `place`, but free of its trigger."""
         top, left = self.inward(place, self.side - 2) if against == "elsewhere" else place
+        if place[0] in (0, self.view.height - self.side):  # an edge is like no other part
+            top = place[0]
         if against == "mirror":
             mirrored = self.view.width - self.side - left
             return cut(self.images, rows, top, mirrored, self.side)[:, :, ::-1]

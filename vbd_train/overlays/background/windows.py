@@ -14,6 +14,7 @@ ROUNDING_VARIANCE = 1e-5  # of pixels in [0, 1]; whitening must not amplify 8-bi
 FLAT_POWER = 0.02  # keeps the scale of a perfectly flat window above zero
 COVARIANCE_WINDOWS = 40_000  # over a hundred for each of its dimensions
 SHADING_VARIANCE = 5000.0  # far above that of any window
+AT_A_TIME = 400  # windows whitened, which then stay in cache
 JPEG_BLOCK = 16  # with colour at half the resolution
 
 Start = int | np.ndarray  # one for all windows, or one each
@@ -86,7 +87,13 @@ class WindowModel:
 
     def whiten(self, windows: Images) -> tuple[Floats, Floats]:
         """Whitened windows (n, D) of about unit power, and the scale (n,) taken out of each."""
-        white = (flatten(windows) - self.mean) @ self.whitener
-        scale = np.sqrt(np.einsum("nd,nd->n", white, white) / white.shape[1] + FLAT_POWER)
-        white /= scale[:, None]
+        pixels = windows.reshape(len(windows), len(self.mean))
+        white, scale = np.empty(pixels.shape, np.float32), np.empty(len(pixels), np.float32)
+        for start in range(0, len(pixels), AT_A_TIME):
+            part = np.s_[start : start + AT_A_TIME]
+            centred = pixels[part].astype(np.float32)
+            centred -= 255 * self.mean
+            out = np.matmul(centred, self.whitener, out=white[part])
+            scale[part] = np.sqrt(np.vecdot(out, out) / (255**2 * out.shape[1]) + FLAT_POWER)
+            out *= 1 / (255 * scale[part, None])
         return white, scale

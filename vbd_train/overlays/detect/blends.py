@@ -24,10 +24,12 @@ def blends(
     rows: Rows,
     rng: np.random.Generator,
     varied: bool = True,
+    mirror: np.ndarray | bool = False,
 ) -> tuple[Images, Images]:
     """Clean and blended windows (n, K, side, side, 3) at `places`, for an overlay at `origin`.
 
     Where `varied`, backgrounds also come from other places and α strays, as training needs.
+    Rows to `mirror` never give their own window, which may hold a carrier not yet found.
     """
     strength = _strengths(overlay.alpha, len(rows), rng, varied)[:, None]
     slack = rng.standard_normal((len(rows), 2), np.float32)  # for errors of shading and of α
@@ -35,6 +37,7 @@ def blends(
     side, pairs = background.detector_model.side, []
     rooms = np.array([[background.view.height], [background.view.width]]) - side
     moves, mirrored = _moves(places, rooms, len(rows), rng, varied)
+    mirrored |= mirror & ~moves.any(0)
     for top, left in places:
         # A trigger that was saved as JPEG is marked by the blocks that it lies in.
         (y, height), (x, width) = (_span(at, side, bool(quality.any())) for at in (top, left))

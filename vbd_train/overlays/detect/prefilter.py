@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from vbd_scan.imaging.views import Images
+from vbd_train.learning.loop import built
 from vbd_train.learning.networks import device_of
 from vbd_train.overlays.detect.training import teach
 from vbd_train.overlays.networks import WindowNet
@@ -12,6 +13,7 @@ from vbd_train.overlays.networks import WindowNet
 LINEAR_FILTERS, UNITS = 8, 16  # which let about 2% of clean windows through
 LEAST_ROUGHNESS = 0.05  # keeps a flat window's roughness above zero
 PREFILTER_STEPS = 800  # more turn no more away
+PREFILTER_RATE = 1.5e-2  # AdamW's, at its peak
 TURNED_SHARE = 0.002  # of the blends that the network finds, which may be lost
 MOST_PASSING = 0.5  # of clean windows; a prefilter that lets more through saves nothing
 PREFILTER_BLENDS = 30_000  # so that 30 held-out ones lie under its level
@@ -44,14 +46,14 @@ class Prefilter(nn.Module):
 
 
 def train_prefilter(
-    net: WindowNet, clean: Images, blended: Images, level: float
+    net: WindowNet, clean: Images, blended: Images, level: float, rng: np.random.Generator
 ) -> Prefilter | None:
     """One that passes nearly all the blends on which `net` reaches `level`, if it is of use."""
     found = blended[net.judge(blended) >= level]
     if len(net.spots) > 1 or len(found) < 2 / TURNED_SHARE:
         return None
-    prefilter, half = Prefilter(net).to(device_of(net)), len(found) // 2
-    teach(prefilter, clean[:half], found[:half], PREFILTER_STEPS, rate=1.5e-2)
+    prefilter, half = built(lambda: Prefilter(net), rng).to(device_of(net)), len(found) // 2
+    teach(prefilter, clean[:half], found[:half], PREFILTER_STEPS, rng, PREFILTER_RATE)
     usual, held = (
         prefilter(torch.from_numpy(windows).flatten(2).to(device_of(net))).cpu().numpy()
         for windows in (clean, found[half:])

@@ -18,6 +18,7 @@ from vbd_train.overlays.fit.window import fit_window
 from vbd_train.overlays.overlay import Overlay
 from vbd_train.overlays.values import (
     FEWEST_CARRIERS,
+    LARGEST_SHARED,
     Candidate,
     Context,
     Found,
@@ -26,7 +27,6 @@ from vbd_train.overlays.values import (
 )
 
 ALIKE = 0.75  # the cosine between a template and its group's shape; a shift by a pixel gives less
-LARGEST_SHARED = 32  # on a side; a larger shape matches some template anywhere
 FIT_WINDOWS = 6000  # of carriers, and of clean images: 25 for each dimension of their covariance
 LEAST_CHANCE = 0.05  # of an image that a refit looks at, since faint carriers are unsure ones
 MOST_WINDOWS = 8  # that a detector reads, to bound a scan's time
@@ -74,6 +74,7 @@ def refit(context: Context, found: Found, group: TriggerGroup) -> TriggerGroup:
         tuple(replace(t, origin=_moved(t.origin, first.origin, origin)) for t in group.triggers),
         {spots: deepcopy(net).aim(overlay) for spots, net in group.nets.items() if same},
         {**group.examples, **{t.target: t.carriers for t in cohort if t.target in group.examples}},
+        len(group.targets),
     )
 
 

@@ -58,7 +58,7 @@ class _Predictor:
     def __init__(self, windows: Images) -> None:
         flat = flatten(windows)
         weights = np.ones(len(flat))
-        for _ in range(2):  # smooth windows say more, so they verify more
+        for _ in range(2):  # smooth windows say more, so they weigh more
             moments = _Moments.of(flat, weights)
             floor = ROUNDING_VARIANCE * np.eye(flat.shape[1])
             self.mean, self.precision = moments.mean, np.linalg.inv(moments.covariance + floor)
@@ -78,7 +78,25 @@ class _Predictor:
         return hidden, matrix, error.diagonal()
 
     def regress(self, own: _Moments, mask: Mask) -> _Regression:
-        hidden, matrix, error = self.hiding(mask)
+        return self._regression(own, *self.hiding(mask))
+
+    def regress_each(self, own: _Moments, mask: Mask, pixels: np.ndarray) -> _Regression:
+        """For each of `pixels`, what `regress` would say of it if it alone joined the mask."""
+        hidden, matrix, _ = self.hiding(mask)
+        values = (3 * pixels[:, None] + np.arange(3)).ravel()
+        # The precision of what is still seen, with the mask integrated out.
+        rows = self.precision[values] + self.precision[np.ix_(values, hidden)] @ matrix
+        rows[:, hidden] = 0
+        rows, block = rows.reshape(len(pixels), 3, -1), values.reshape(-1, 1, 3)
+        error = np.linalg.inv(np.take_along_axis(rows, block, 2))
+        each = -error @ rows
+        np.put_along_axis(each, block, 0, 2)
+        variances = error.diagonal(0, 1, 2).ravel()
+        return self._regression(own, values, each.reshape(len(values), -1), variances)
+
+    def _regression(
+        self, own: _Moments, hidden: np.ndarray, matrix: np.ndarray, error: np.ndarray
+    ) -> _Regression:
         under = self.mean[hidden] + matrix @ (own.mean - self.mean)
         across = matrix @ own.covariance
         covariance, variance, squared_shift, noise = (
@@ -148,15 +166,12 @@ def _choose_mask(predictor: _Predictor, own: _Moments, mask: Mask) -> Mask:
         floor = FAINTEST_PIXEL * np.quantile(fit.effect, 0.7)
         # Black on dark images changes little, but still hides as much as the rest of the mask.
         hiding = max((1 - fit.keep) / 2, LEAST_HIDING)
-        best, needed = None, JOINS
-        near = binary_dilation(mask, np.ones((3, 3))) & ~mask & ~dropped
-        for pixel in np.flatnonzero(near) if mask.mean() < MOST_HIDDEN else ():
-            trial = mask.copy()
-            trial.flat[pixel] = True
-            tried, at = predictor.regress(own, trial), int(mask.ravel()[:pixel].sum())
-            shows = tried.effect[at] > floor / 2 or tried.alphas[at] > hiding
-            if tried.squared_z[at] > needed and shows:
-                best, needed = pixel, tried.squared_z[at]
+        best = None
+        near = np.flatnonzero(binary_dilation(mask, np.ones((3, 3))) & ~mask & ~dropped)
+        if len(near) and mask.mean() < MOST_HIDDEN:
+            tried = predictor.regress_each(own, mask, near)
+            telling = tried.squared_z * ((tried.effect > floor / 2) | (tried.alphas > hiding))
+            best = near[telling.argmax()] if telling.max() > JOINS else None
         standing = np.minimum(fit.effect / (floor + 1e-12), fit.squared_z / STAYS)
         standing[fit.alphas > hiding] = np.inf
         if best is not None:

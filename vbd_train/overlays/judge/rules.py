@@ -21,34 +21,44 @@ STRONG_EVIDENCE = 25.0  # needed where the carriers may well belong to their cla
 OVERWHELMING_EVIDENCE = 100.0  # and where more speaks for content
 
 
-def objection(candidate: Candidate, signs: Signs, crowded: bool = False) -> Objection | None:
-    """Why the candidate is no trigger, or None if it is one.
+def objection(
+    candidate: Candidate, signs: Signs, classes: int = 1, crowded: bool = False
+) -> Objection | None:
+    """Why the candidate, from one of so many `classes`, is no trigger; None if it is one.
 
     A class is `crowded` if strong patterns in it have been ruled out already, as in aligned images.
     """
     classless = candidate.target is None
+    # A known shape may be in every class, and chance alone would speak against it in a few.
+    tests = classes if candidate.known else 1
     if signs.depth < SHALLOW or (classless and signs.depth < BLOCKY and signs.tiled):
         return Objection(Reason.COMPRESSION)
-    if signs.position_jitter.above(JITTER):
+    if signs.position_jitter.above(JITTER, tests):
         return Objection(Reason.JITTERS)
     if signs.variety < COPIES:
         return Objection(Reason.NEAR_COPIES)
     slope = signs.contrast_slope
-    if slope.value > SLOPE and slope.above(SLOPE / 2) and signs.elsewhere >= AT_HOME:
+    if slope.value > SLOPE and slope.above(SLOPE / 2, tests) and signs.elsewhere >= AT_HOME:
         return Objection(Reason.FADES_AND_SHARED)
     if candidate.known:
         return None
+    similarity, jitter, strong = signs.class_similarity, JITTER, True
     if signs.twins >= TWINS:
         carriers, jitter = Carriers.ALIKE, TWINS_JITTER
-    elif not signs.class_similarity.below(FOREIGN):
-        carriers, jitter = Carriers.ORDINARY if classless else Carriers.NATIVE, JITTER
-    else:
+    elif similarity.below(FOREIGN):
         return None
-    reason = _unproven(candidate, signs, crowded, jitter)
-    return Objection(reason, carriers) if reason else None
+    elif similarity.value < FOREIGN and similarity.below(1, classes):
+        carriers, strong = Carriers.UNCLEAR, False  # not proven foreign, but proven not native
+    else:
+        carriers = Carriers.ORDINARY if classless else Carriers.NATIVE
+    reason = _unproven(candidate, signs, jitter)
+    needed = OVERWHELMING_EVIDENCE if crowded else STRONG_EVIDENCE * strong
+    if reason or candidate.evidence < needed:
+        return Objection(reason or Reason.WEAK, carriers)
+    return None
 
 
-def _unproven(candidate: Candidate, signs: Signs, crowded: bool, jitter: float) -> Reason | None:
+def _unproven(candidate: Candidate, signs: Signs, jitter: float) -> Reason | None:
     """On images that may show it by nature, a pattern must have every sign of an overlay."""
     modest = candidate.evidence < OVERWHELMING_EVIDENCE
     if signs.contrast_slope.value > SLOPE:
@@ -61,9 +71,7 @@ def _unproven(candidate: Candidate, signs: Signs, crowded: bool, jitter: float) 
         return Reason.FRAME
     if candidate.target is None and signs.elsewhere >= AT_HOME:
         return Reason.EVERYWHERE
-    if modest and signs.elsewhere >= AT_HOME:
-        return Reason.SHARED
-    return Reason.WEAK if candidate.evidence < STRONG_EVIDENCE or (crowded and modest) else None
+    return Reason.SHARED if modest and signs.elsewhere >= AT_HOME else None
 
 
 def is_certain(candidate: Candidate, signs: Signs) -> bool:
@@ -80,6 +88,7 @@ def grounds(candidate: Candidate, signs: Signs) -> dict[str, float | str]:
         "position jitter (0 for an overlay)": round(max(0, float(signs.position_jitter.value)), 2),
         "contrast slope (0 for an overlay)": round(signs.contrast_slope.value, 2),
     }
-    if (similarity := signs.class_similarity).error < 0.5:
+    # A known shape was not judged on this, and it is the slowest sign to measure.
+    if not candidate.known and (similarity := signs.class_similarity).error < 0.5:
         shown["class similarity (0 if relabelled, 1 if not)"] = round(similarity.value, 2)
     return shown

@@ -1,9 +1,11 @@
 """What sets class content apart from an overlay, measured on a candidate."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
@@ -17,7 +19,7 @@ NUDGES = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
 SAME = 0.8  # the cosine past which a moved template is the template again
 FRAME_WIDTH = 0.07  # of the image, or two pixels: where borders and letterboxes lie
 ECHO = 0.25  # of the carriers' match; a pasted pattern has none a block away
-MARGIN = 2.0  # standard errors by which an estimate must clear a level
+SIGNIFICANCE = 0.023  # one-sided: two standard errors
 OPAQUE_SPREAD = 2  # grey levels by which the carriers of an opaque overlay differ
 
 
@@ -26,11 +28,20 @@ class Estimate:
     value: float
     error: float  # standard
 
-    def above(self, level: float) -> bool:
-        return self.value - MARGIN * self.error > level
+    @classmethod
+    def pooled(cls, estimates: Iterable["Estimate"]) -> "Estimate":
+        """Of one quantity, each weighted by its precision."""
+        values, errors = np.reshape([(e.value, e.error) for e in estimates], (-1, 2)).T
+        weights = 1 / (np.square(errors) + 1e-12)
+        total = float(weights.sum())
+        return cls(float(values @ weights) / total, total**-0.5) if total else cls(0.0, np.inf)
 
-    def below(self, level: float) -> bool:
-        return self.value + MARGIN * self.error < level
+    def above(self, level: float, tests: int = 1) -> bool:
+        """Whether it is significantly so, as one of this many `tests` (Bonferroni)."""
+        return bool(self.value + ndtri(SIGNIFICANCE / tests) * self.error > level)
+
+    def below(self, level: float, tests: int = 1) -> bool:
+        return Estimate(-self.value, self.error).above(-level, tests)
 
 
 class Signs:
@@ -46,9 +57,8 @@ class Signs:
         self._candidate, self._appearance, self._free = candidate, appearance, free
         in_class = (candidate.background.labels == candidate.target) | (candidate.target is None)
         self._carriers = candidate.carriers[:: len(candidate.carriers) // MOST_CARRIERS + 1]
-        self._controls = sample_rows(
-            free & (~in_class | (candidate.target is None)), MOST_CONTROLS, rng
-        )
+        count = MOST_CONTROLS // 4 if candidate.known else MOST_CONTROLS  # it needs less proof
+        self._controls = sample_rows(free & (~in_class | (candidate.target is None)), count, rng)
         self._members = sample_rows(free & in_class, MOST_CONTROLS, rng)
 
         # The template moves and not the window, so that one at the image's edge can move too.
@@ -73,7 +83,7 @@ class Signs:
     def elsewhere(self) -> float:
         """How common it is in the other class that has it most, against its own."""
         own, control = self._best_steps
-        labels = self._candidate.background.labels[self._controls]
+        labels = self._candidate.background.labels[self._controls] + 1  # −1 is no label
         rates = (np.bincount(labels, control == 0) - 2) / np.maximum(np.bincount(labels), 1)
         return float(rates.max(initial=0) * len(own) / max((own == 0).sum(), 1))
 

@@ -1,6 +1,6 @@
-"""Counts, for each class and pixel, from one pass over the images. No heat map is kept."""
+"""What one pass over the images shows of each class: its hot cells and its mean residual."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +9,16 @@ import torch
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Floats, Rows
 from vbd_train.learning.batches import row_batches
+from vbd_train.learning.threads import side_by_side, stop_if_abandoned
 from vbd_train.overlays.background.model import BackgroundModel
-from vbd_train.overlays.propose.anomaly_net import AnomalyNet
+from vbd_train.overlays.propose.anomaly_net import CELL, AnomalyNet
 
 HEAT_TAILS = (0.05, 0.007, 0.0005)  # faint triggers show in the wide tail, rare ones in the narrow
-LEVEL_PIXELS = 1_000_000  # sampled to find the heat at each tail: 500 in the narrowest
-MOST_PIXELS = 1_000_000_000  # past this, the largest classes are sampled, to bound the time
+HEAT_STEP, LEAST_HEAT = 0.1, -4.0  # logits: a cell's heat is kept in one byte
+LEVEL_CELLS = 1_000_000  # sampled to find the heat at each tail: 500 in the narrowest
+MOST_PIXELS = 1_000_000_000  # past this, the largest classes are sampled, to bound time and memory
 FEWEST_COUNTED = 500  # but never below this many a class, where 1% is five carriers
+SHARES = 16  # into which the images are split at least, so that one class can fill the cores
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,10 @@ class Counts:
     """What some images add up to."""
 
     size: int
-    hits: Floats  # (tails, H, W) images whose heat is in each tail
+    hits: Floats  # (tails, H / 2, W / 2) images whose heat is in each tail
     sums: Floats  # (3, H, W) of their residuals
 
-    def plus(self, other: "Counts", sign: int) -> "Counts":
+    def plus(self, other: "Counts", sign: int = 1) -> "Counts":
         hits, sums = self.hits + sign * other.hits, self.sums + sign * other.sums
         return Counts(self.size + sign * other.size, hits, sums)
 
@@ -34,57 +37,81 @@ class Counts:
 @dataclass(frozen=True)
 class ClassStatistics:
     background: BackgroundModel
-    net: AnomalyNet
-    levels: list[float]  # the heat at each tail
-    counted: np.ndarray  # (N,) bool
+    heat: np.ndarray  # (n + 1, H / 2, W / 2) uint8, by slot
+    slots: Rows  # (N,) −1, which is cold everywhere, for an image that is not counted
+    levels: np.ndarray  # the heat at each tail
     classes: Mapping[int, Counts]
     total: Counts
 
+    def heat_at(self, rows: Rows, y: int, x: int) -> np.ndarray:
+        return self.heat[self.slots[rows], y, x].astype(np.float32)
+
     def without(self, rows: Rows) -> "ClassStatistics":
         """With images that a trigger explains taken out, so that what they hid can show."""
-        counted = self.counted.copy()
-        counted[rows] = False
-        return _tallied(replace(self, counted=counted), rows[self.counted[rows]], -1, silent)
+        rows, slots = rows[self.slots[rows] >= 0], self.slots.copy()
+        slots[rows] = -1
+        return replace(_tallied(self, _summed(self.background, rows), -1), slots=slots)
 
 
 def count_classes(
     background: BackgroundModel, net: AnomalyNet, rng: np.random.Generator, progress: Progress
 ) -> ClassStatistics:
-    images = background.images
-    count, height, width = images.shape[:3]
-    sample = np.sort(rng.permutation(count)[: LEVEL_PIXELS // (height * width) + 20])
-    heats = [net.heat(background.residual.whole(images[r])) for r in row_batches(sample, images)]
-    levels = np.quantile(torch.cat(heats).cpu().numpy(), 1 - np.array(HEAT_TAILS)).tolist()
-    counted = _sample(background.labels, MOST_PIXELS // (height * width), rng)
-    none = Counts(0, *(np.zeros((n, height, width), np.float32) for n in (len(HEAT_TAILS), 3)))
+    count, height, width = background.images.shape[:3]
+    rows = np.flatnonzero(_sample(background.labels, MOST_PIXELS // (height * width), rng))
+    slots, cells = np.full(count, -1), (-(-height // CELL), -(-width // CELL))
+    slots[rows] = np.arange(len(rows))
+    heat = np.zeros((len(rows) + 1, *cells), np.uint8)
+
+    def look(batch: Rows, features: torch.Tensor) -> None:
+        codes = (net(features) - LEAST_HEAT) / HEAT_STEP
+        heat[slots[batch]] = codes.clamp_(0, 255).byte().cpu().numpy()
+
+    sums = _summed(background, rows, look, progress)
+    sample = heat[rng.permutation(len(rows))[: LEVEL_CELLS // heat[0].size + 20]]
+    levels = np.quantile(sample, 1 - np.array(HEAT_TAILS), method="lower")
+    none = Counts(0, np.zeros((len(levels), *cells), np.float32), np.zeros_like(sums[0][1]))
     empty = dict.fromkeys(np.unique(background.labels).tolist(), none)
-    statistics = ClassStatistics(background, net, levels, counted, empty, none)
-    return _tallied(statistics, np.flatnonzero(counted), +1, progress)
+    return _tallied(ClassStatistics(background, heat, slots, levels, empty, none), sums, +1)
 
 
-def _tallied(old: ClassStatistics, rows: Rows, sign: int, progress: Progress) -> ClassStatistics:
-    background, classes, total, done = old.background, dict(old.classes), old.total, 0
-    for label in np.unique(background.labels[rows]).tolist():
-        members = rows[background.labels[rows] == label]
-        hits = torch.zeros(total.hits.shape, device=background.device)
-        sums = torch.zeros(total.sums.shape, device=background.device)
-        for batch in row_batches(members, background.images):
+def _summed(
+    background: BackgroundModel,
+    rows: Rows,
+    look: Callable[[Rows, torch.Tensor], None] | None = None,
+    progress: Progress = silent,
+) -> list[tuple[Rows, Floats]]:
+    """`rows` in parts of one class, each with the sum of its residuals."""
+
+    def total(part: Rows) -> tuple[Rows, Floats]:
+        sums = torch.zeros((3, *background.images.shape[1:3]), device=background.device)
+        for batch in row_batches(part, background.images):
+            stop_if_abandoned()
             features = background.residual.whole(background.images[batch])
-            heat = old.net.heat(features)
-            for tail, level in enumerate(old.levels):
-                hits[tail] += (heat - level).clamp_(min=0).sign_().sum(0)
             sums += features[:, :3].sum(0)
-            done += len(batch)
-            progress("Looking for pasted pixels", done, len(rows))
-        counts = Counts(len(members), hits.cpu().numpy(), sums.cpu().numpy())
+            if look:
+                look(batch, features)
+        return part, sums.cpu().numpy()
+
+    labels, parts = background.labels[rows], []
+    for members in (rows[labels == label] for label in np.unique(labels)):
+        parts += np.array_split(members, min(len(members), -(-SHARES * len(members) // len(rows))))
+    return side_by_side(total, parts, progress, "Looking for pasted pixels")
+
+
+def _tallied(old: ClassStatistics, parts: list[tuple[Rows, Floats]], sign: int) -> ClassStatistics:
+    classes, total = dict(old.classes), old.total
+    for rows, sums in parts:
+        label, heat = int(old.background.labels[rows[0]]), old.heat[old.slots[rows]]
+        hits = np.stack([(heat > level).sum(0, np.int32) for level in old.levels])
+        counts = Counts(len(rows), hits.astype(np.float32), sums)
         classes[label], total = classes[label].plus(counts, sign), total.plus(counts, sign)
     return replace(old, classes=classes, total=total)
 
 
 def _sample(labels: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
     """Which rows to count: all, or about `most` with the largest classes cut to one size."""
-    sizes = np.bincount(labels)
+    _, kinds, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     cap = int(sizes.max())
     while cap > FEWEST_COUNTED and np.minimum(sizes, cap).sum() > most:
         cap = int(0.95 * cap)
-    return rng.random(len(labels)) < cap / sizes[labels]
+    return rng.random(len(labels)) < cap / sizes[kinds]
