@@ -23,6 +23,7 @@ def main() -> None:
         head_start()
         from vbd_scan.commands.console import run
         from vbd_scan.commands.scan import scan
+    gc.freeze()  # Python would trace every module once more as it exits
     run(scan)
 
 

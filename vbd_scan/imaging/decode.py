@@ -34,7 +34,8 @@ _TIFF_BITS, _TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 258, 322, 323
 _TIFF_PLANES, _SEPARATE = 284, 2
 _HIGH_BYTE_OF_14_BITS = 1 << 6  # below this, the picture may lie in the low bytes
 _PNG_BITS_AT = 24
-_PHOTO_CD = b"PCD_", 2048  # Pillow tries this mark on whatever its own parser gives up on
+# Pillow tries this mark on whatever its own parser gives up on.
+_PHOTO_CD, _PHOTO_CD_AT = b"PCD_", slice(2048, 2052)
 _COMMENT_IN_NUMBER = re.compile(rb"\d#")  # Pillow reads on after it, and OpenCV does not
 
 
@@ -53,7 +54,7 @@ def decode(data: bytes) -> Decoded:
     """
     headers.check_length(len(data))
     kind = headers.image_format(data)
-    if data.startswith(*_PHOTO_CD):
+    if data[_PHOTO_CD_AT] == _PHOTO_CD:
         raise ImageError("it carries the mark of Photo CD, which is not read; convert it to PNG")
     try:
         if kind == "PNG":

@@ -32,8 +32,9 @@ def has_header(data: bytes) -> bool:
     """Whether any block is a header. GNU tar skips whatever comes before the first."""
     if _is_header(data, 0):
         return True
-    for found in _CHECKSUM_START.finditer(data[_CHECKSUM_AT::_BLOCK], 1):
-        if _is_header(data, found.start() * _BLOCK):
+    starts, block = data[_CHECKSUM_AT::_BLOCK], 0
+    while found := _CHECKSUM_START.search(starts, block + 1):
+        if _is_header(data, (block := found.start()) * _BLOCK):
             return True
     return False
 
