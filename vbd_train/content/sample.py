@@ -1,0 +1,42 @@
+"""The labelled images that a witness can learn from, dealt into folds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.ridge import FOLDS
+
+SMALLEST_CLASS = 20  # five images to a fold
+MOST_CLASSES, MOST_IMAGES = 1000, 120_000  # the feature tables then take about 1.3 GB
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Its images are numbered from 0, and so are its classes."""
+
+    rows: Rows  # each image's row in the dataset, in order
+    labels: NDArray[np.int64]  # positions in `classes`
+    classes: NDArray[np.int64]  # each one's position in the dataset's classes
+    folds: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+def draw_sample(dataset: Dataset, eligible: NDArray[np.bool_], rng: np.random.Generator) -> Sample:
+    """All eligible images of the classes that are large enough, or an even share of each."""
+    eligible = eligible & (dataset.labels >= 0)
+    sizes = np.bincount(dataset.labels[eligible], minlength=len(dataset.classes))
+    largest = np.argsort(-sizes, kind="stable")[:MOST_CLASSES]
+    classes = np.sort(largest[sizes[largest] >= SMALLEST_CLASS])
+    shuffled = rng.permutation(np.flatnonzero(eligible & np.isin(dataset.labels, classes)))
+    by_class = shuffled[np.argsort(dataset.labels[shuffled], kind="stable")]
+    labels = dataset.labels[by_class]
+    turns = np.arange(len(by_class)) - np.searchsorted(labels, labels)  # its number in its class
+    kept = np.argsort(turns, kind="stable")[:MOST_IMAGES]
+    kept = kept[np.argsort(by_class[kept])]
+    return Sample(
+        by_class[kept], np.searchsorted(classes, labels[kept]), classes, turns[kept] % FOLDS
+    )

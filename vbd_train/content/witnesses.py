@@ -1,0 +1,93 @@
+"""The witnesses of one dataset, and the tables that they learn from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from vbd_scan.progress import Progress
+from vbd_train.content.patches import DETAIL, LAYOUT, OUTLINE, VIEW, PatchFeatures
+from vbd_train.content.sample import Sample
+from vbd_train.content.witness import Witness, train_witness
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.batches import read
+from vbd_train.learning.features import Device, Features, tabulate
+from vbd_train.learning.ridge import Ridge
+
+PENALTY = 2000.0  # about the number of features; accuracy is flat from half to three times this
+DICTIONARY_IMAGES = 500
+ORDINARY_IMAGES = 6000
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """The strong witness learns any mark, unless the carriers are hidden from it. The two blind
+    ones are weaker, but few marks show in both."""
+
+    sample: Sample
+    strong: Witness
+    blind: tuple[Witness, ...]  # of outlines, and of colour layout
+    strong_table: Ridge
+    blind_tables: tuple[Ridge, ...]
+    patches: PatchFeatures
+    patch_table: Ridge  # what a scanner's witness can read: `strong_table` but for an encoder
+    shuffled: Rows
+
+    @property
+    def active(self) -> Rows:
+        """The images that no trigger has explained yet."""
+        return np.flatnonzero(self.strong_table.taught)
+
+    @property
+    def ordinary(self) -> Rows:
+        """Some of them, in a random order."""
+        return self.shuffled[self.strong_table.taught[self.shuffled]][:ORDINARY_IMAGES]
+
+    def members(self, label: int | None) -> Rows:
+        wanted = True if label is None else self.sample.labels == label
+        return np.flatnonzero(self.strong_table.taught & wanted)
+
+    def trained_on(self, table: Ridge) -> Witness:
+        return train_witness(table, self.sample.labels, len(self.sample.classes))
+
+    def without(self, rows: Rows) -> "Witnesses":
+        strong = self.strong_table.without(rows)
+        blind = tuple(table.without(rows) for table in self.blind_tables)
+        shared = self.patch_table is self.strong_table
+        return replace(
+            self,
+            blind=tuple(map(self.trained_on, blind)),
+            strong=self.trained_on(strong),
+            blind_tables=blind,
+            strong_table=strong,
+            patch_table=strong if shared else self.patch_table.without(rows),
+        )
+
+
+def train_witnesses(
+    dataset: Dataset,
+    sample: Sample,
+    encoder: Features | None,
+    device: Device,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Witnesses:
+    shuffled = rng.permutation(len(sample))
+    images = read(dataset, np.sort(sample.rows[shuffled[:DICTIONARY_IMAGES]]), VIEW)
+    kinds = (DETAIL, OUTLINE, LAYOUT)
+    detail, *coarse = (PatchFeatures(kind, torch.from_numpy(images), rng) for kind in kinds)
+
+    def table(features: Features, step: str) -> Ridge:
+        values = tabulate(features.to(device), dataset, sample.rows, progress, step)
+        return Ridge.of(values, sample.folds, PENALTY)
+
+    tables = tuple(table(features, "Reading thumbnails") for features in coarse)
+    patch_table = table(detail, "Reading content")
+    strong_table = patch_table if encoder is None else table(encoder, "Running the encoder")
+    strong, *blind = (
+        train_witness(ridge, sample.labels, len(sample.classes))
+        for ridge in (strong_table, *tables)
+    )
+    return Witnesses(
+        sample, strong, tuple(blind), strong_table, tables, detail, patch_table, shuffled
+    )

@@ -1,0 +1,73 @@
+"""A table of standardised features, a row for each image."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vbd_scan.imaging.views import View
+from vbd_scan.progress import Progress
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.batches import batches, read
+from vbd_train.learning.threads import side_by_side
+
+SCALE_IMAGES = 2000  # from which each feature's mean and deviation are taken
+LEAST_DEVIATION = 0.01  # a constant feature must not have its rounding error blown up
+LARGEST = 8.0  # deviations; one odd image should not steer a least-squares fit
+TASK = 512  # images
+
+OfImages = Callable[[Tensor], Tensor]
+Device = torch.device | str
+
+
+class Features(nn.Module):
+    """uint8 images (N, H, W, 3) in `view` to (N, D), each of mean 0 and deviation 1."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, view: View) -> None:
+        super().__init__()
+        self.view = view
+        self.register_buffer("mean", torch.zeros(1))
+        self.register_buffer("deviation", torch.ones(1))
+
+    def raw(self, images: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, images: Tensor) -> Tensor:
+        return ((self.raw(images) - self.mean) / self.deviation).clamp(-LARGEST, LARGEST)
+
+
+def tabulate(
+    features: Features, dataset: Dataset, rows: Rows, progress: Progress, step: str
+) -> Tensor:
+    """(len(rows), D) float16. This also sets the features' scale, which the images decide."""
+    view, device = features.view, features.mean.device
+    some = over(features.raw, dataset, rows[:: len(rows) // SCALE_IMAGES + 1], view, device)
+    features.mean = some.mean(0).to(device)
+    features.deviation = some.std(0).clamp(min=LEAST_DEVIATION).to(device)
+    table = torch.empty((len(rows), some.shape[1]), dtype=torch.float16)
+
+    def fill(start: int) -> Tensor:
+        part = _over(features, dataset, rows[start : start + TASK], view, device)
+        table[start : start + TASK] = part
+        return part.sum(0)
+
+    total = torch.stack(side_by_side(fill, range(0, len(rows), TASK), progress, step)).sum(0)
+    # A mean that is a little off would give every regression a hidden intercept.
+    features.mean += (total / len(rows)).to(device) * features.deviation
+    return table.sub_(total / len(rows))
+
+
+def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:
+    """`function` of these rows' images, brought to the CPU. There must be at least one."""
+    parts = np.array_split(rows, len(rows) // TASK + 1)
+    return torch.cat(side_by_side(lambda part: _over(function, dataset, part, view, device), parts))
+
+
+@torch.no_grad()
+def _over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:
+    parts = (np.ascontiguousarray(read(dataset, rows[p], view)) for p in batches(len(rows), view))
+    return torch.cat([function(torch.from_numpy(part).to(device)).cpu() for part in parts])
