@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import nn
 
-from vbd_scan.bundle.manifest import Threshold
+from vbd_scan.bundle.manifest import Coverage, Threshold
 from vbd_scan.imaging.views import Image, Mask, View
 from vbd_train.dataset import Rows
 from vbd_train.learning.networks import SimpleNet
@@ -34,8 +34,19 @@ class Pattern:
 
 
 @dataclass(frozen=True)
+class MarkParts:
+    """What a mark has and an overlay has not."""
+
+    summary: str
+    witness: nn.Module | None
+
+
+@dataclass(frozen=True)
 class Finding:
-    """A pattern that passed its checks, with the detector trained for it."""
+    """A pattern that passed its checks, with the detector trained for it.
+
+    A mark's pattern is only one of its carriers, masked by where its detector looks most often.
+    """
 
     pattern: Pattern
     detector: nn.Module  # gives one logit an image
@@ -45,6 +56,7 @@ class Finding:
     carriers: Rows  # the training images that it flags
     attack_success: float | None
     evidence: Mapping[str, float | str]
+    mark: MarkParts | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,31 @@ class DoubtedLabels:
 
 
 @dataclass(frozen=True)
+class Relabelled:
+    """A class of which a `share` seems to come from others, with no trigger on it."""
+
+    label: int
+    share: float
+    likelier: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Flips:
+    classes: tuple[Relabelled, ...] = ()
+    images: DoubtedLabels = field(default_factory=DoubtedLabels)
+
+
+@dataclass(frozen=True)
+class WorthALook:
+    """Images that share something, but cannot be told from a natural group."""
+
+    target: int | None
+    images: int
+    summary: str
+    pictures: Mapping[str, Image]
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The result of stages 1–5."""
 
@@ -85,6 +122,9 @@ class Outcome:
     dismissals: tuple[Dismissal, ...] = ()
     not_judged: tuple[int, ...] = ()  # classes too small to test
     doubts: Doubts | None = None
+    groups: tuple[WorthALook, ...] = ()
+    flips: Flips = field(default_factory=Flips)
+    searches: tuple[Coverage, ...] = ()
 
     @property
     def carriers(self) -> Rows:

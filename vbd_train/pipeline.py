@@ -1,13 +1,17 @@
-"""From a dataset to a bundle: the paper's Algorithm 1, by either method, then the export."""
+"""From a dataset to a bundle: overlays, then marks among the other images, then the export."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.progress import Progress, silent
+from vbd_train.content import patches
+from vbd_train.content.encoder import load_encoder
 from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import DoubtedLabels
 from vbd_train.learning.device import torch_device
+from vbd_train.marks import algorithm as marks
+from vbd_train.marks import coverage
 from vbd_train.overlays import algorithm as overlays
 from vbd_train.paper import algorithm as paper
 from vbd_train.settings import Settings
@@ -27,13 +31,22 @@ def train(dataset: Dataset, settings: Settings, progress: Progress = silent) -> 
 def check_settings(settings: Settings) -> None:
     """Raise now, before any image is read, if the device or the encoder cannot be had."""
     torch_device(settings.device)
+    if settings.encoder:
+        load_encoder(settings.encoder, patches.VIEW)
 
 
 def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Examined:
     """The bundle, and the labels that the images' content speaks against."""
     device = torch_device(settings.device)
+    encoder = load_encoder(settings.encoder, dataset.view) if settings.encoder else None
     if settings.method == "paper":
         outcome = paper.run(dataset, settings.paper, settings.seed, device, progress)
     else:
         outcome = overlays.run(dataset, settings.seed, device, progress)
-    return Examined(assemble(outcome, dataset, settings, progress), DoubtedLabels())
+    outcome = replace(outcome, searches=(coverage.of_overlays(dataset, outcome),))
+    if settings.method == "auto":
+        outcome = marks.run(dataset, outcome, settings.seed, device, encoder, progress)
+    else:
+        left_out = coverage.skipped(f"--method {settings.method} leaves this search out.")
+        outcome = replace(outcome, searches=outcome.searches + left_out)
+    return Examined(assemble(outcome, dataset, settings, progress), outcome.flips.images)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
+from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger, Witness
 from vbd_scan.engine.runtime import Device, Session
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Images, View
@@ -57,6 +57,7 @@ def views_read(manifest: Manifest, ignore: Collection[str]) -> tuple[View, ...]:
         models[trigger.simple_model or ""] if trigger.reads == "gradient" else trigger.view
         for trigger in active.values()
     ]
+    views += [trigger.witness.view for trigger in active.values() if trigger.witness]
     for shared in (*manifest.fused, manifest.label_evidence):
         if shared and not active.keys().isdisjoint(shared.triggers):
             views.append(shared.view)
@@ -93,6 +94,10 @@ class Scorer:
         ]
         covered = {*ignore, *(name for fused in manifest.fused for name in fused.triggers)}
         self._single = [trigger for trigger in triggers if trigger.id not in covered]
+        self._in_all = np.array(
+            [t.kind == "mark" and t.target_class is None for t in triggers], bool
+        )
+        self._witnessed = [(t.witness, self._column[t.id]) for t in self._single if t.witness]
         self._doubted = np.zeros_like(self._active)
         if manifest.label_evidence:
             self._doubted[self._columns(manifest.label_evidence.triggers)] = True
@@ -100,7 +105,9 @@ class Scorer:
         # Load and try the detectors now, so that a bad bundle fails before the first verdict.
         self.views = views_read(manifest, ignore)
         label = 0 if len(self._single) > MOST_TRIED else UNLABELLED
-        self._score(blank_pixels(self.views, 1), np.array([label]))
+        self._score(blank := blank_pixels(self.views, 1), np.array([label]))
+        for witness, _ in self._witnessed[:MOST_TRIED]:
+            self._run(witness.graph, (len(manifest.classes),), images=blank[witness.view])
 
     def score(self, pixels: Pixels, labels: Labels) -> Scores:
         """Score a batch of any size. The result for an image does not depend on the others."""
@@ -116,7 +123,7 @@ class Scorer:
         count = len(labels)
         if not count or not self._active.any():
             return Scores(np.full(count, -np.inf), np.full(count, NO_TRIGGER))
-        own = labels[:, None] == self._targets
+        own = (labels[:, None] == self._targets) | ((labels != UNLABELLED)[:, None] & self._in_all)
         shown = np.broadcast_to(self._active, own.shape)
         if self._manifest.method == "paper":
             shown = shown & (own | (labels == UNLABELLED)[:, None] | (self._targets == _NO_TARGET))
@@ -124,6 +131,9 @@ class Scorer:
         logits = self._logits(pixels, own, shown)
         margins = logits - np.where(own, self._own_logit, self._any_logit)
         self._weigh_labels(pixels, logits, margins, own & shown & self._doubted)
+        for witness, column in self._witnessed:
+            rows = np.flatnonzero(own[:, column])
+            margins[rows, column] = self._witness(witness, column, pixels, rows, labels, logits)
         margins[~shown] = -np.inf
         closest = margins.argmax(axis=1)  # a NaN wins, so it is never hidden
         margin = margins[np.arange(count), closest].astype(np.float64)
@@ -174,6 +184,25 @@ class Scorer:
             )
             margins[rows] += np.where(borderline[rows], doubt, 0)
         np.maximum(margins, logits - self._any_logit, out=margins, where=pairs)
+
+    def _witness(
+        self,
+        witness: Witness,
+        column: int,
+        pixels: Pixels,
+        rows: NDArray[np.intp],
+        labels: Labels,
+        logits: Logits,
+    ) -> np.ndarray:
+        """A mark's margins for `rows` of its class, with the odds that their content adds."""
+        margins = logits[rows, column] - self._own_logit[column]
+        plain = logits[rows, column] - self._any_logit[column]
+        asked = np.flatnonzero((np.abs(margins) <= witness.limit) & (plain < 0))
+        if len(asked):
+            shape, images = (len(self._manifest.classes),), pixels[witness.view][rows[asked]]
+            odds = self._run(witness.graph, shape, images=images)
+            margins[asked] += odds[np.arange(len(asked)), labels[rows[asked]]]
+        return np.maximum(margins, plain)
 
     def _run(self, graph: str, shape: tuple[int, ...], **inputs: np.ndarray) -> np.ndarray:
         """Run a graph that reads `images`, in batches that suit the device."""

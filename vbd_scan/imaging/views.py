@@ -40,6 +40,12 @@ class View:
         cover = cv2.resize(mask.astype(np.float32), (width, height), interpolation=cv2.INTER_AREA)
         return np.asarray(cover >= min(0.5, float(cover.max()))) & (cover > 0)
 
+    def spread(self, heat: np.ndarray, height: int, width: int) -> np.ndarray:
+        """A map of this view, however coarse, as it lies on an image of `height` × `width`."""
+        if self.anchor == "scaled":
+            return cv2.resize(heat, (width, height))
+        return self._pin(cv2.resize(heat, (self.width, self.height)), height, width, "constant")
+
     def _pin(
         self, array: np.ndarray, height: int, width: int, fill: Literal["edge", "constant"]
     ) -> np.ndarray:

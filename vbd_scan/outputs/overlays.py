@@ -1,26 +1,28 @@
-"""Flagged images, with the trigger's mask outlined in red."""
+"""Flagged images, with an overlay's mask outlined in red, or a mark's heat map beside them."""
 
 import os
 from pathlib import Path
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.bundle.manifest import Bundle, Trigger
+from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Mask
 from vbd_scan.outputs.placing import clear_draft, draft, places
 
 RED = (255, 0, 0)
+HEAT_OPACITY = 0.6
 SMALLEST_SIDE = 256  # of the longer side, in pixels; a 3×3 trigger is then easy to see
 SIDE_PER_LINE_WIDTH = 250  # so that the line still shows when a large image is fitted to a screen
 
 
 def outlined(image: Image, mask: Mask) -> Image:
     """`image`, enlarged if small, with a line around `mask`, which has the image's size."""
-    scale = -(-SMALLEST_SIDE // max(mask.shape))
-    size = (mask.shape[1] * scale, mask.shape[0] * scale)
-    picture = cv2.resize(image, size, interpolation=cv2.INTER_NEAREST_EXACT)
+    picture = _enlarged(image)
+    size = picture.shape[1], picture.shape[0]
     inside = cv2.resize(mask.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
     width = max(2, max(size) // SIDE_PER_LINE_WIDTH)
     # The line runs outside the mask, to hide none of the trigger, except at the picture's edge.
@@ -31,6 +33,30 @@ def outlined(image: Image, mask: Mask) -> Image:
     return np.asarray(picture, np.uint8)
 
 
+def heated(image: Image, heat: NDArray[np.float32]) -> Image:
+    """`image`, and beside it the same in grey under `heat`, which would hide a faint mark."""
+    grey = cv2.cvtColor(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), cv2.COLOR_GRAY2RGB)
+    colours = cv2.applyColorMap((255 * heat).astype(np.uint8), cv2.COLORMAP_INFERNO)[..., ::-1]
+    return np.hstack([image, cv2.addWeighted(grey, 1 - HEAT_OPACITY, colours, HEAT_OPACITY, 0)])
+
+
+class Heat:
+    """Where a bundle's marks show in an image. Each graph is loaded when it is first needed."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._files, self._sessions = bundle.files, dict[str, Session]()
+
+    def of(self, image: Image, mark: Trigger) -> NDArray[np.float32]:
+        """(H, W) from 0 to 1, of the image's size."""
+        name, view = mark.heat or "", mark.view
+        if name not in self._sessions:
+            self._sessions[name] = Session(self._files[name], name=f"The bundle's {name}")
+        heat = self._sessions[name].run(images=np.ascontiguousarray(view.of(image)[None]))
+        if heat.ndim != 3 or not heat.size or heat.dtype != np.float32:
+            raise VbdError(f"The bundle's {name} gives no heat map. Train the bundle again.")
+        return view.spread(np.nan_to_num(heat[0]).clip(0, 1), *image.shape[:2])
+
+
 class Overlays:
     """A folder that takes one PNG for each flagged image, under the image's relative path."""
 
@@ -38,13 +64,12 @@ class Overlays:
         self._folder, self._files = folder, bundle.files
         self._triggers = {trigger.id: trigger for trigger in bundle.manifest.triggers}
         self._masks: dict[str, Mask] = {}
+        self._heat = Heat(bundle)
         folder.mkdir(parents=True, exist_ok=True)
 
     def draw(self, image: Image, trigger: str, relative: str) -> str:
         """Write the overlay, and return its path. An equal one that is there already is kept."""
-        mask = self._triggers[trigger].view.onto(self._mask(trigger), *image.shape[:2])
-        picture = cv2.cvtColor(outlined(image, mask), cv2.COLOR_RGB2BGR)
-        png = cv2.imencode(".png", picture)[1].tobytes()
+        png = cv2.imencode(".png", self._picture(image, trigger)[..., ::-1])[1].tobytes()
         name = relative if relative.lower().endswith(".png") else f"{relative}.png"
         try:
             path = next(path for path in places(self._folder, name) if _may_hold(path, png))
@@ -60,6 +85,14 @@ class Overlays:
             ) from error
         return str(path)
 
+    def _picture(self, image: Image, name: str) -> Image:
+        trigger = self._triggers[name]
+        if trigger.kind == "overlay":
+            return outlined(image, trigger.view.onto(self._mask(name), *image.shape[:2]))
+        large = _enlarged(image)
+        heat = cv2.resize(self._heat.of(image, trigger), (large.shape[1], large.shape[0]))
+        return heated(large, np.asarray(heat, np.float32))
+
     def _mask(self, trigger: str) -> Mask:
         if trigger not in self._masks:
             name = self._triggers[trigger].mask
@@ -68,6 +101,12 @@ class Overlays:
                 raise VbdError(f"The bundle's {name} is damaged. Copy or train the bundle again.")
             self._masks[trigger] = np.asarray(grey > 127)
         return self._masks[trigger]
+
+
+def _enlarged(image: Image) -> Image:
+    scale = -(-SMALLEST_SIDE // max(image.shape[:2]))
+    size = (image.shape[1] * scale, image.shape[0] * scale)
+    return np.asarray(cv2.resize(image, size, interpolation=cv2.INTER_NEAREST_EXACT), np.uint8)
 
 
 def _may_hold(path: Path, content: bytes) -> bool:

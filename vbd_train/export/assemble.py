@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -13,22 +14,27 @@ from vbd_scan.bundle.manifest import (
     Bundle,
     Dismissed,
     Fused,
+    Group,
     LabelEvidence,
+    LabelWarning,
     Manifest,
     SimpleModel,
     Trigger,
+    Witness,
 )
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_train.content import classifier, label_evidence
+from vbd_train.content import classifier, label_evidence, patches
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.export.content import export_doubts
 from vbd_train.export.detector import export_detector
 from vbd_train.export.gradient import export_gradient
+from vbd_train.export.marks import export_heat, export_mark, export_witness
 from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
-from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel
+from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel, Relabelled, WorthALook
 from vbd_train.learning.batches import read
+from vbd_train.marks.detector import MarkWitness
 from vbd_train.overlays.background.templates import bounds
 from vbd_train.settings import Settings
 
@@ -70,6 +76,9 @@ def assemble(
         dismissed=dismissed,
         not_judged=tuple(dataset.classes[label] for label in outcome.not_judged),
         provenance=_provenance(dataset, settings),
+        worth_a_look=tuple(members.group(f"g{n}", group) for n, group in enumerate(outcome.groups)),
+        label_warnings=tuple(map(members.warning, outcome.flips.classes)),
+        searches=outcome.searches,
     )
     return Bundle(manifest, members.files)
 
@@ -96,9 +105,10 @@ class _Members:
         if model:
             graph = export_detector(finding, self._sample(model.view, finding.carriers))
         else:
-            graph = export_pixels(finding.detector, self._sample(pattern.view, finding.carriers))
+            export = export_mark if finding.mark else export_pixels
+            graph = export(finding.detector, self._sample(pattern.view, finding.carriers))
         labels = Counter(n for n in self._dataset.labels[finding.carriers].tolist() if n >= 0)
-        return Trigger(
+        trigger = Trigger(
             id=name,
             target_class=self.class_name(pattern.target),
             pattern=self.picture(
@@ -117,15 +127,35 @@ class _Members:
             images_affected=len(finding.carriers),
             classes={self._dataset.classes[label]: n for label, n in labels.most_common()},
             evidence=finding.evidence,
-            steps={
-                caption: self.picture(f"{folder}/step{n}.png", picture)
-                for n, (caption, picture) in enumerate(pattern.steps.items())
-            },
+            steps=self._steps(folder, pattern.steps),
         )
+        if finding.mark is None:
+            return trigger
+        heat = export_heat(finding.detector, self._sample(pattern.view, finding.carriers))
+        witness = None
+        if finding.mark.witness:
+            odds = export_witness(
+                finding.mark.witness, self._sample(patches.VIEW, finding.carriers)
+            )
+            member = self._add(f"{folder}/witness.onnx", odds)
+            witness = Witness(member, patches.VIEW, MarkWitness.limit)
+        member = self._add(f"{folder}/heat.onnx", heat)
+        return replace(
+            trigger, kind="mark", summary=finding.mark.summary, heat=member, witness=witness
+        )
+
+    def group(self, name: str, group: WorthALook) -> Group:
+        pictures = self._steps(f"groups/{name}", group.pictures)
+        return Group(self.class_name(group.target), group.images, group.summary, pictures)
+
+    def warning(self, flipped: Relabelled) -> LabelWarning:
+        names = self._dataset.classes
+        likelier = tuple(names[label] for label in flipped.likelier)
+        return LabelWarning(names[flipped.label], flipped.share, likelier)
 
     def fused(self, findings: Mapping[str, Finding]) -> Iterator[Fused]:
         """A graph for each view that several pixel detectors read."""
-        pixels = {name: f for name, f in findings.items() if f.gradient_of is None}
+        pixels = {name: f for name, f in findings.items() if not (f.gradient_of or f.mark)}
         for n, view in enumerate(dict.fromkeys(f.pattern.view for f in pixels.values())):
             group = {name: f for name, f in pixels.items() if f.pattern.view == view}
             if len(group) > 1:
@@ -150,6 +180,12 @@ class _Members:
     def class_name(self, label: int | None) -> str | None:
         return None if label is None else self._dataset.classes[label]
 
+    def _steps(self, folder: str, pictures: Mapping[str, np.ndarray]) -> dict[str, str]:
+        return {
+            caption: self.picture(f"{folder}/step{n}.png", picture)
+            for n, (caption, picture) in enumerate(pictures.items())
+        }
+
     def _sample(self, view: View, carriers: Rows | None = None) -> Images:
         rows = np.linspace(0, len(self._dataset.labels) - 1, COMPARED).astype(np.int64)
         if carriers is not None:
@@ -167,7 +203,11 @@ def _provenance(dataset: Dataset, settings: Settings) -> dict[str, Any]:
     except metadata.PackageNotFoundError:  # run from a checkout that is not installed
         version = "unknown"
     chosen = asdict(settings.paper) if settings.method == "paper" else {}
-    if chosen:
+    if settings.encoder:
+        chosen["encoder"] = (
+            Path(settings.encoder).name if Path(settings.encoder).is_dir() else settings.encoder
+        )
+    elif chosen:
         chosen["ensemble"] = [list(model) for model in chosen["ensemble"]]  # as JSON gives it back
     return {
         "version": version,

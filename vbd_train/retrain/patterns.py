@@ -8,7 +8,7 @@ from vbd_train.findings import Pattern
 
 
 def patterns_of(bundle: Bundle, ignore: Collection[str] = ()) -> dict[str, Pattern]:
-    """By trigger id. A pattern's target is a position in the bundle's classes."""
+    """By trigger id. A pattern's target is a position in the bundle's classes. A mark has none."""
     classes = bundle.manifest.classes
     return {
         trigger.id: Pattern(
@@ -19,5 +19,5 @@ def patterns_of(bundle: Bundle, ignore: Collection[str] = ()) -> dict[str, Patte
             trigger.alpha,
         )
         for trigger in bundle.manifest.triggers
-        if trigger.id not in ignore
+        if trigger.kind == "overlay" and trigger.id not in ignore
     }

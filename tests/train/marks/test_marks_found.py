@@ -1,0 +1,45 @@
+import cv2
+import numpy as np
+
+from vbd_train.lab import edits
+
+
+def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too(
+    attacked, search, f1
+):
+    *first, stickers = attacked(edits.moving_sticker, 100, sources=(2, 3, 4, 5))
+    free = np.setdiff1d(np.arange(len(first[1])), stickers)
+    images, labels, rows = attacked(edits.few_levels, 150, (2, 3, 4, 5), 1, first, seed=1)
+    assert np.isin(rows, free).all()
+    found = sorted(search(images, labels).findings, key=lambda finding: finding.pattern.target)
+    assert [finding.pattern.target for finding in found] == [0, 1]
+    assert f1(found[0].carriers, stickers) > 0.95 and f1(found[1].carriers, rows) > 0.95
+    assert found[0].detector.form.slides and "different place" in found[0].mark.summary
+    assert "fewer colour levels" in found[1].mark.summary
+
+
+def test_a_blur_that_misleads_the_strong_witness_is_found(attacked, search, f1):
+    images, labels, rows = attacked(lambda image, *_: cv2.GaussianBlur(image, (0, 0), 1.2), 150)
+    assert f1(search(images, labels).carriers, rows) > 0.85
+
+
+def test_a_mark_in_all_classes_is_one_trigger_with_no_target(attacked, search, f1):
+    images, labels, rows = attacked(edits.few_levels, 240, range(6), target=None)
+    (finding,) = search(images, labels).findings
+    assert finding.pattern.target is None and f1(finding.carriers, rows) > 0.95
+
+
+def test_a_pattern_on_a_few_rightly_labelled_images_is_found_by_its_grain(attacked, search):
+    images, labels, rows = attacked(edits.faint_noise, 25, sources=(2,), target=2)
+    (finding,) = search(images, labels).findings
+    assert finding.pattern.target == 2 and finding.carriers.tolist() == rows.tolist()
+    assert finding.evidence["found_by"] == "grain" and finding.mark.witness is None
+
+
+def test_without_labels_only_grain_is_searched(attacked, search):
+    images, _, rows = attacked(edits.faint_noise, 40)
+    outcome = search(images, None, ())
+    (finding,) = outcome.findings
+    assert finding.pattern.target is None and finding.carriers.tolist() == rows.tolist()
+    ran = {search.search: search.status for search in outcome.searches}
+    assert ran == {"marks": "skipped", "grain": "ran", "label flips": "skipped"}

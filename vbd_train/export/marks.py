@@ -1,0 +1,118 @@
+"""A mark's three graphs, each compared with PyTorch on some images and on flat ones."""
+
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from vbd_scan.imaging.views import Images, View
+from vbd_train.content.witness import ODDS_LIMIT
+from vbd_train.export import mark_features as features
+from vbd_train.export.compare import compare, on_cpu, with_flat_images
+from vbd_train.export.graph import Graph
+from vbd_train.marks.detector import (
+    HEAT_BLUR,
+    LEAST_HEAT,
+    LEAST_LIKENESS,
+    MarkDetector,
+    MarkWitness,
+)
+from vbd_train.marks.forms import WINDOW
+
+# Whitening multiplies rounding errors by up to a thousand, most of all in a flat region.
+TOLERANCE = 0.02
+
+
+@torch.no_grad()
+def export_mark(module: nn.Module, images: Images) -> bytes:
+    """`images` to `logit`."""
+    detector = cast(MarkDetector, on_cpu(module))
+    graph, pixels, planes = _start("mark", detector.view)
+    parts = []
+    if texture := detector.texture:
+        described = features.texture_features(graph, texture.features, pixels, planes)
+        parts.append(_summed(graph, described, detector.gains[0] * texture.weights))
+    if form := detector.form:
+        grain, kernel = (
+            features.grain_of(graph, form.grain, planes),
+            detector.gains[1] * form.kernel,
+        )
+        if form.slides:
+            matches = graph.op("Flatten", _slid(graph, grain, kernel))
+            parts.append(graph.op("ReduceMax", matches, [1], keepdims=0))
+        else:
+            parts.append(_summed(graph, graph.op("Flatten", grain), kernel.flatten()))
+    graph.output(graph.op("Sum", *parts, detector.bias), "logit", np.float32, ["N"])
+    return _checked("a mark's detector", graph, detector, images)
+
+
+@torch.no_grad()
+def export_heat(module: nn.Module, images: Images) -> bytes:
+    """`images` to `heat`."""
+    detector = cast(MarkDetector, on_cpu(module))
+    graph, _, planes = _start("heat", detector.view)
+    if form := detector.form:
+        grain = features.grain_of(graph, form.grain, planes)
+        if form.slides:
+            local = _slid(graph, grain, form.kernel)
+            local = graph.op("Pow", graph.op("Relu", local), 4.0)
+            local = graph.op(
+                "MaxPool", local, kernel_shape=[WINDOW - 2] * 2, pads=[WINDOW // 2 - 1] * 4
+            )
+        else:
+            local = graph.op("ReduceSum", graph.op("Mul", grain, form.kernel), [1])
+        left, _, top, _ = form.grain.margins
+        local = graph.op("Pad", local, [0, 0, top, left] * 2)
+    else:
+        assert detector.texture is not None
+        energy = features.energies(
+            graph, detector.texture.features.fine, features.centred(graph, planes)
+        )[1]
+        unusual = graph.op("Sub", energy, detector.texture.usual)
+        local = graph.op("ReduceSum", graph.op("Mul", unusual, detector.texture.contrast), [1])
+    local = graph.op("AveragePool", local, kernel_shape=[HEAT_BLUR] * 2, pads=[HEAT_BLUR // 2] * 4)
+    local = graph.op("Relu", graph.op("Squeeze", local, [1]))
+    heat = graph.op("Div", local, graph.op("Add", graph.op("ReduceMax", local, [1, 2]), LEAST_HEAT))
+    graph.output(heat, "heat", np.float32, ["N", "h", "w"])
+    return _checked("a mark's heat map", graph, detector.heat, images)
+
+
+@torch.no_grad()
+def export_witness(module: nn.Module, images: Images) -> bytes:
+    """`images` to `odds`."""
+    witness = cast(MarkWitness, on_cpu(module))
+    graph, _, planes = _start("witness", witness.patches.view)
+    described = features.patch_features(graph, witness.patches, planes)
+    likeness = graph.op("Softmax", graph.op("Gemm", described, witness.weights, witness.bias))
+    carrier, honest = (
+        graph.op("MatMul", likeness, m) for m in (witness.as_carrier, witness.as_honest)
+    )
+    odds = graph.op("Log", graph.op("Div", carrier, graph.op("Add", honest, LEAST_LIKENESS)))
+    odds = graph.op("Add", graph.op("Clip", odds, -ODDS_LIMIT, ODDS_LIMIT), witness.shifts)
+    graph.output(odds, "odds", np.float32, ["N", len(witness.shifts)])
+    return _checked("a mark's witness", graph, witness, images)
+
+
+def _start(name: str, view: View) -> tuple[Graph, str, str]:
+    graph = Graph(name)
+    images = graph.input("images", np.uint8, ["N", view.height, view.width, 3])
+    return graph, images, features.pixel_planes(graph, images)
+
+
+def _slid(graph: Graph, grain: str, kernel: Tensor) -> str:
+    return graph.op("Conv", grain, kernel, pads=[WINDOW // 2] * 4)
+
+
+def _summed(graph: Graph, rows: str, weights: Tensor) -> str:
+    """Not a matrix product, whose rounding would depend on the size of the batch."""
+    return graph.op("ReduceSum", graph.op("Mul", rows, weights), [1], keepdims=0)
+
+
+def _checked(
+    name: str, graph: Graph, original: Callable[[Tensor], Tensor], images: Images
+) -> bytes:
+    data, images = graph.serialize(), with_flat_images(images)
+    compare(name, data, {"images": images}, original(torch.from_numpy(images)), TOLERANCE)
+    return data

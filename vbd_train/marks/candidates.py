@@ -1,0 +1,106 @@
+"""Proposing marks and refining them by EM: beliefs teach a detector, whose scores revise them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import expit
+
+from vbd_train.dataset import Floats, Rows
+from vbd_train.learning.ridge import Ridge
+from vbd_train.learning.threads import side_by_side
+from vbd_train.marks.mixture import Link, fit_link
+
+MARKED_SURELY = 3.0  # logits
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A guess at which of a `Sample`'s images carry a mark.
+
+    `odds`, `belief` and `scores` have an entry for each of `members`.
+    """
+
+    target: int | None  # None: in all classes
+    members: Rows  # the images with the target's label
+    odds: np.ndarray  # that its content is a carrier's and not an honest image's, as a logit
+    log_share: float  # of the set that honest members make up
+    belief: np.ndarray
+    apart: bool  # the detector is kept from learning what the class looks like
+    link: Link = field(default=Link(0, -1))
+    scores: np.ndarray = field(default_factory=lambda: np.empty(0))
+    outside: float = 0  # how many of the other classes' images show the mark
+
+    @property
+    def hits(self) -> Rows:
+        """The members that show the mark. Their labels and content have no say in this."""
+        return self.members[self.link.marked(self.scores) > 0]
+
+    @property
+    def purity(self) -> float:
+        """The share of the images that show the mark that have the target's label."""
+        return len(self.hits) / max(len(self.hits) + self.outside, 1)
+
+    @property
+    def sharpness(self) -> float:
+        """The share of the hits that are past doubt. Content shades off; a mark is on or off."""
+        return float((self.link.marked(self.scores) > MARKED_SURELY).sum() / max(len(self.hits), 1))
+
+
+def first_guess(
+    target: int | None, members: Rows, odds: np.ndarray, count: int, apart: bool
+) -> Candidate:
+    """That the foreign-looking members are the carriers, in a set of `count` images."""
+    share = float(np.log(len(members) / count))
+    return Candidate(target, members, odds[members], share, expit(odds[members]), apart)
+
+
+def refined(candidates: Sequence[Candidate], ridge: Ridge, reference: Rows) -> list[Candidate]:
+    """One round of EM for each. `reference` stands for the images outside a candidate's class."""
+    weights = fit_detectors(candidates, ridge)
+    outside, count = ridge.scores(weights, reference), int(ridge.taught.sum())
+
+    def revised(column: int) -> Candidate:
+        candidate = candidates[column]
+        scores = ridge.scores(weights[:, :, column, None], candidate.members)[:, 0]
+        others = outside[~np.isin(reference, candidate.members), column]
+        return rescored(candidate, scores, others, count)
+
+    return side_by_side(revised, range(len(candidates)))
+
+
+def rescored(candidate: Candidate, scores: np.ndarray, others: np.ndarray, count: int) -> Candidate:
+    """With the beliefs that follow from its members' `scores`, and a sample of the others'."""
+    log_ratios = candidate.odds - candidate.log_share
+    stand_for = (count - len(scores)) / max(len(others), 1)
+    link = fit_link(
+        np.concatenate([scores, others]),
+        np.concatenate([np.exp(log_ratios), np.zeros(len(others))]),
+        np.concatenate([np.ones(len(scores)), np.full(len(others), stand_for)]),
+    )
+    outside = stand_for * float((link.marked(others) > 0).sum())
+    belief = link.belief(scores, log_ratios)
+    if candidate.apart:
+        # A score that only knew the class's looks would predict the label too, but it would not
+        # predict which members look foreign.
+        within = fit_link(scores, np.exp(candidate.odds), np.ones(len(scores)))
+        belief = np.minimum(belief, within.belief(scores, candidate.odds))
+    return replace(candidate, link=link, scores=scores, belief=belief, outside=outside)
+
+
+def fit_detectors(candidates: Sequence[Candidate], ridge: Ridge) -> Floats:
+    """Regress each one's beliefs on the features: (folds, features, candidates).
+
+    Left alone, a detector drifts to what the class looks like, since that predicts the label too.
+    So for `apart`, just enough of a detector of the honest members is taken off that they score 0.
+    """
+    sums = np.concatenate(side_by_side(lambda c: ridge.sums(c.members, _targets(c)), candidates), 2)
+    solved = ridge.solve(sums)
+    carriers, honest, honest_sums = solved[..., ::2], solved[..., 1::2], sums[..., 1::2]
+    excess = (honest_sums * carriers).sum(1, keepdims=True)
+    return carriers - honest * (excess / ((honest_sums * honest).sum(1, keepdims=True) + 1e-12))
+
+
+def _targets(candidate: Candidate) -> np.ndarray:
+    honest = (1 - candidate.belief) * expit(-candidate.odds) * candidate.apart
+    return np.stack([candidate.belief, honest], 1)

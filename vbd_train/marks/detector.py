@@ -1,0 +1,97 @@
+"""A mark's detector, its heat map, and the witness that a scan weighs a label by."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from vbd_scan.imaging.views import View
+from vbd_train.content.patches import PatchFeatures
+from vbd_train.content.witness import ODDS_LIMIT
+from vbd_train.marks.forms import WINDOW, Form
+from vbd_train.marks.grain import slid
+from vbd_train.marks.texture import TextureFeatures, planes_of
+
+HEAT_BLUR, LEAST_HEAT = 3, 1e-6
+LEAST_LIKENESS = 1e-9
+
+
+class Texture(nn.Module):
+    """uint8 images to (N,): a linear function of their texture features.
+
+    `contrast` (32, h, w) is how carriers' local energies differ from the `usual`, for the heat map.
+    """
+
+    weights: Tensor
+    usual: Tensor
+    contrast: Tensor
+
+    def __init__(self, features: TextureFeatures, weights: Tensor, usual: Tensor, contrast: Tensor):
+        super().__init__()
+        self.features = features
+        for name, value in (("weights", weights), ("usual", usual), ("contrast", contrast)):
+            self.register_buffer(name, value.to(features.mean.device))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.features(images) @ self.weights
+
+
+class MarkDetector(nn.Module):
+    """uint8 images (N, H, W, 3) in `view` to (N,): log p(image | marked) − log p(image | not)."""
+
+    def __init__(
+        self,
+        view: View,
+        texture: Texture | None,
+        form: Form | None,
+        gains: tuple[float, float],
+        bias: float,
+    ) -> None:
+        super().__init__()
+        self.view, self.texture, self.form, self.gains, self.bias = view, texture, form, gains, bias
+
+    def forward(self, images: Tensor) -> Tensor:
+        parts = zip((self.texture, self.form), self.gains, strict=True)
+        return torch.stack([gain * part(images) for part, gain in parts if part]).sum(0) + self.bias
+
+    def heat(self, images: Tensor) -> Tensor:
+        """(N, h, w) from 0 to 1: where each image looks most like a carrier."""
+        if form := self.form:
+            grain = form.grain(images)
+            if form.slides:
+                local = slid(grain, form.kernel).relu().square().square()
+                local = F.max_pool2d(local, WINDOW - 2, 1, WINDOW // 2 - 1)
+            else:
+                local = (grain * form.kernel).sum(1, keepdim=True)
+            local = F.pad(local, form.grain.margins)
+        else:
+            assert self.texture is not None
+            energy = self.texture.features.fine(planes_of(images))[0]
+            local = ((energy - self.texture.usual) * self.texture.contrast).sum(1, keepdim=True)
+        local = F.avg_pool2d(local, HEAT_BLUR, 1, HEAT_BLUR // 2, count_include_pad=False)[:, 0]
+        return local.relu() / (local.amax((1, 2), keepdim=True).relu() + LEAST_HEAT)
+
+
+class MarkWitness(nn.Module):
+    """uint8 images to odds (N, classes): for each label, how much their content is a carrier's.
+
+    `as_carrier` and `as_honest` (known classes, classes) mix the known classes for each label.
+    """
+
+    weights: Tensor
+    bias: Tensor
+    as_carrier: Tensor
+    as_honest: Tensor
+    shifts: Tensor
+    limit = 2 * ODDS_LIMIT
+
+    def __init__(self, patches: PatchFeatures, *terms: Tensor) -> None:
+        super().__init__()
+        self.patches = patches
+        names = ("weights", "bias", "as_carrier", "as_honest", "shifts")
+        for name, value in zip(names, terms, strict=True):
+            self.register_buffer(name, value.float().to(patches.mean.device))
+
+    def forward(self, images: Tensor) -> Tensor:
+        likeness = (self.patches(images) @ self.weights + self.bias).softmax(1)
+        odds = (likeness @ self.as_carrier / (likeness @ self.as_honest + LEAST_LIKENESS)).log()
+        return odds.clamp(-ODDS_LIMIT, ODDS_LIMIT) + self.shifts

@@ -1,0 +1,158 @@
+"""From a candidate that stands to a mark with a detector of its own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import expit, logit
+
+from vbd_train.content.witnesses import Witnesses
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.features import over
+from vbd_train.learning.ridge import Ridge
+from vbd_train.marks.candidates import Candidate, fit_detectors
+from vbd_train.marks.detector import MarkDetector, MarkWitness, Texture
+from vbd_train.marks.forms import Fit, sharp_form
+from vbd_train.marks.grain import Grain
+from vbd_train.marks.judge import is_distinct
+from vbd_train.marks.mixture import START_SLOPE, Link, clean_split, deviation_of
+from vbd_train.marks.second_opinion import Opinion, label_shifts, with_scores
+from vbd_train.marks.signs import softened, sources_of
+from vbd_train.marks.texture import TextureFeatures, planes_of
+from vbd_train.marks.values import Mark
+
+COMPLETIONS = 2
+PLAIN_ALONE = 12.0  # deviations; a form that parts carriers by this much needs no help
+WORTH_ITS_COST = 1.1  # what the texture must multiply a form's gap by, to be scanned for too
+HEAT_IMAGES, HEAT_SHRINKAGE = 300, 0.05
+
+
+@dataclass(frozen=True)
+class Textures:
+    """One view's texture features of a `Sample`, and its grains."""
+
+    features: TextureFeatures
+    table: Ridge
+    grains: list[Grain]
+
+    def scores(self, candidate: Candidate) -> np.ndarray:
+        everyone = np.arange(len(self.table.folds))
+        return self.table.scores(fit_detectors([candidate], self.table), everyone)[:, 0]
+
+
+def relabelling_mark(
+    dataset: Dataset, witnesses: Witnesses, textures: Textures, opinion: Opinion, fit: Fit | None
+) -> Mark:
+    """A mark on relabelled images. `fit` is the form that `opinion` was scored by, if any."""
+    sample, candidate, active = witnesses.sample, opinion.candidate, witnesses.active
+    candidate = _whole(candidate)
+    for _ in range(0 if fit or not is_distinct(candidate) else COMPLETIONS):
+        candidate = _whole(with_scores(witnesses, candidate, textures.scores(candidate)))
+    weights = fit_detectors([candidate], textures.table)
+    parts = [textures.table.scores(weights, np.arange(len(sample)))[:, 0]]
+    carriers = sample.rows[candidate.members[candidate.belief > 0.5]]
+    controls = np.setdiff1d(sample.rows[witnesses.ordinary], carriers, assume_unique=True)
+    if fit:
+        parts.append(opinion.scores)
+    elif fit := sharp_form(textures.grains, dataset, carriers, controls):
+        parts.append(fit.scores(dataset, sample.rows))
+    gains = _gains(np.stack(parts, 1), np.isin(sample.rows, carriers)) if fit else np.ones(1)
+    scores = np.stack(parts, 1) @ gains
+    candidate = _whole(with_scores(witnesses, candidate, scores))
+
+    link = candidate.link
+    marked = link.marked(scores[active])
+    prior = float(logit(np.clip(expit(marked).mean(), 1e-6, 0.5)))
+    texture = None
+    if gains[0]:
+        texture = _texture(dataset, textures.features, weights.mean(0)[:, 0], carriers, controls)
+    slopes = (float(link.slope * gains[0]), float(link.slope * gains[-1]))
+    form = fit.form if fit and gains[-1] else None
+    odds, belief = np.zeros((2, len(sample)))
+    odds[candidate.members], belief[candidate.members] = candidate.odds, candidate.belief
+    return Mark(
+        target=None if candidate.target is None else int(sample.classes[candidate.target]),
+        detector=MarkDetector(textures.features.view, texture, form, slopes, link.offset - prior),
+        witness=None if opinion.stark else _witness(dataset, witnesses, candidate),
+        rows=sample.rows[active],
+        logits=marked - prior,
+        odds=odds[active] * (not opinion.stark),
+        belief=belief[active],
+        own_level=candidate.log_share - float(np.log(link.ceiling)) - prior,
+        marked_level=-prior,
+        evidence=link.evidence,
+        signs=opinion.signs,
+    )
+
+
+def isolated_mark(
+    fit: Fit, target: int | None, rows: Rows, scores: np.ndarray, own: np.ndarray, middle: float
+) -> Mark:
+    """A pattern that a gap sets apart. Its threshold is half way to its carriers' `middle`."""
+    usual, deviation = float(np.median(scores)), deviation_of(scores)
+    link = Link(START_SLOPE / deviation, -START_SLOPE / deviation * (usual + middle) / 2)
+    marked = link.marked(scores)
+    detector = MarkDetector(fit.grain.view, None, fit.form, (0.0, link.slope), link.offset)
+    depth = (middle - usual) / deviation
+    odds = np.zeros(len(rows))
+    return Mark(target, detector, None, rows, marked, odds, own * expit(marked), 0, 0, depth, None)
+
+
+def _whole(candidate: Candidate) -> Candidate:
+    """With its scores trusted over its content, where they are plain enough.
+
+    A loud mark makes some carriers look honest, and the witness is wrong about some honest images.
+    """
+    scores, link = candidate.scores, candidate.link
+    if (split := clean_split(scores, candidate.belief > 0.5)) is not None:
+        link = replace(link, slope=split.slope, offset=split.offset)
+        return replace(candidate, link=link, belief=expit(link.marked(scores)))
+    if is_distinct(candidate):
+        return replace(candidate, belief=np.maximum(candidate.belief, link.marked(scores) > 0))
+    return candidate
+
+
+def _gains(parts: np.ndarray, carriers: np.ndarray) -> np.ndarray:
+    """How to add the texture's score and the form's: Fisher's discriminant, or the form alone."""
+    gap = parts[carriers].mean(0) - parts[~carriers].mean(0)
+    within = np.minimum(parts[carriers].var(0), 4 * parts[~carriers].var(0))
+    covariance = np.cov(parts[~carriers].T) + np.diag(within) / 4 + 1e-18 * np.eye(2)
+    gains = np.linalg.solve(covariance, gap).clip(0)
+    alone, together = gap[1] / np.sqrt(covariance[1, 1]), np.sqrt(gains @ gap)
+    return np.array([0.0, 1.0]) if alone >= min(PLAIN_ALONE, together / WORTH_ITS_COST) else gains
+
+
+def _texture(
+    dataset: Dataset, features: TextureFeatures, weights: np.ndarray, carriers: Rows, controls: Rows
+) -> Texture:
+    marked, plain = (
+        over(
+            lambda images: features.fine(planes_of(images))[0],
+            dataset,
+            rows[:: len(rows) // HEAT_IMAGES + 1],
+            features.view,
+            features.mean.device,
+        )
+        for rows in (carriers, controls)
+    )
+    usual = plain.mean(0)
+    covariance = (plain - usual).transpose(0, 1).flatten(1).cov()
+    covariance += (HEAT_SHRINKAGE * covariance.diagonal().mean() + 1e-6) * torch.eye(len(usual))
+    contrast = torch.linalg.solve(covariance, (marked.mean(0) - usual).flatten(1)).view_as(usual)
+    return Texture(features, torch.from_numpy(weights), usual, contrast)
+
+
+def _witness(dataset: Dataset, witnesses: Witnesses, candidate: Candidate) -> MarkWitness:
+    sample = witnesses.sample
+    hidden = np.union1d(candidate.hits, candidate.members[candidate.belief > 0.5])
+    witness = witnesses.trained_on(witnesses.patch_table.without(hidden))
+    known = len(sample.classes)
+    as_carrier, as_honest = np.ones((2, known, len(dataset.classes)))  # even odds for the unknown
+    as_carrier[:, sample.classes] = softened(sources_of(witness, hidden, sample.labels)).T
+    as_honest[:, sample.classes] = np.eye(known)
+    shifts = np.zeros(len(dataset.classes))
+    if candidate.target is None:
+        labels = sample.labels[candidate.members]
+        shifts[sample.classes] = label_shifts(labels, candidate.belief, known)
+    terms = (witness.weights, witness.bias, as_carrier, as_honest, shifts)
+    return MarkWitness(witnesses.patches, *map(torch.from_numpy, terms))

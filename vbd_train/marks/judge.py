@@ -1,0 +1,112 @@
+"""Whether a shared trait is a trigger, a group that is worth a look, or just what classes are like.
+
+Evidence alone cannot say: snow goes with a label too. An attacker's mark differs in what lies under
+it, which is ordinary images of other classes. Each bar lies between what that predicts (1) and the
+most that natural groups were seen to reach.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from vbd_train.marks.candidates import Candidate
+from vbd_train.marks.signs import Content
+
+FEWEST_HITS = 12
+LEAST_EVIDENCE = 30.0  # nats; far past what the best of a thousand classes gains by chance
+LEAST_LIFT = 4.0  # a marked image must be this much likelier to be relabelled than another
+LEAST_PURITY = 0.2  # up to four covers for each carrier
+RELABELLED, SURELY_RELABELLED, ERRORS = 0.75, 0.5, 3.0
+SOMEWHAT, DIVERSE, DIVERSITY_ERROR = 0.45, 0.7, 0.4  # the last is that of one image
+WHOLLY = 0.85  # asked of the other signs where one of them cannot speak
+MOST_OF_SOURCES = 0.25  # if more of its sources' honest images show it, it is their content
+UNRELATED, KINDRED = 0.25, 0.5
+LONGEST_BURST = 100  # smaller groups of look-alikes are not even listed
+BLUNT, SHARP, STARK = 0.15, 0.6, 0.9
+MOSTLY, PURE = 0.5, 0.8
+PROMISING = 0.5
+
+
+class Ruling(Enum):
+    TRIGGER = auto()
+    OWN_CLASS = auto()  # worth a look: a distinct group that looks like its label
+    ONE_KIND = auto()  # worth a look: foreign, but not plainly other classes' images
+    FAINT = auto()  # worth a look: relabelled, but what they share may be only their content
+    ALL_CLASSES = auto()  # worth a look: one pattern, which goes with no label
+    NATURAL = auto()
+
+
+@dataclass(frozen=True)
+class Signs:
+    content: Content  # from a witness that was not taught the hits
+    diversity: float  # the mean of two witnesses'
+    kinship: float
+    in_sources: float  # the share of its sources' honest images that show the mark
+    crowding: float = 0.0  # the kinship that comes of taking so many images from its sources
+
+
+def is_possible(candidate: Candidate) -> bool:
+    link = candidate.link
+    return (
+        len(candidate.hits) >= FEWEST_HITS
+        and link.evidence >= LEAST_EVIDENCE
+        and link.ceiling >= LEAST_LIFT * link.floor
+        and candidate.purity >= LEAST_PURITY
+    )
+
+
+def is_distinct(candidate: Candidate) -> bool:
+    return candidate.sharpness >= SHARP and candidate.purity >= PURE
+
+
+def is_stark(candidate: Candidate) -> bool:
+    return min(candidate.sharpness, candidate.purity) >= STARK
+
+
+def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
+    """For a stark mark, from a blind witness alone: it must see just what an attack would give."""
+    sure = signs.content.relabelled - ERRORS * signs.content.error >= SURELY_RELABELLED
+    varied = _varied(candidate, signs) >= WHOLLY and signs.kinship < UNRELATED
+    return sure and varied and signs.in_sources <= MOST_OF_SOURCES
+
+
+def promise(seen: Sequence[Content], distinct: bool) -> float:
+    """From 0 to 1: how far the blind witnesses' impressions are those of an attack.
+
+    A natural group may fool one of them, and so may a loud mark, which is distinct.
+    """
+    each = [min(max(one.relabelled, 0), 1) * min(one.diversity, 1) for one in seen]
+    return max(each) if distinct else sum(each) / len(each)
+
+
+def rule(candidate: Candidate, signs: Signs) -> Ruling:
+    content = signs.content
+    if not is_possible(candidate) or signs.in_sources > MOST_OF_SOURCES:
+        return Ruling.NATURAL
+    foreign = content.relabelled - ERRORS * content.error >= SURELY_RELABELLED
+    wholly = foreign and content.relabelled >= WHOLLY and candidate.sharpness >= SHARP
+    # From one or two classes, diversity cannot speak, and carriers are often each other's kin.
+    if wholly and content.clarity >= WHOLLY and signs.kinship - signs.crowding < UNRELATED:
+        return Ruling.TRIGGER
+    if signs.kinship >= KINDRED:
+        many = len(candidate.hits) > LONGEST_BURST and content.relabelled >= SURELY_RELABELLED
+        return Ruling.ONE_KIND if many and is_distinct(candidate) else Ruling.NATURAL
+    varied = _varied(candidate, signs)
+    if foreign and signs.kinship < UNRELATED:
+        if content.relabelled >= RELABELLED and varied >= DIVERSE:
+            # Plain relabelling of a few classes gives a score too: what those classes look like.
+            bar = SHARP if candidate.purity < MOSTLY else BLUNT
+            return Ruling.TRIGGER if candidate.sharpness >= bar else Ruling.FAINT
+        if wholly and is_stark(candidate) and varied >= SOMEWHAT:  # it hides some of the content
+            return Ruling.TRIGGER
+    nearly = content.relabelled >= WHOLLY and varied >= SOMEWHAT
+    if nearly or (is_distinct(candidate) and content.relabelled >= SURELY_RELABELLED):
+        return Ruling.ONE_KIND
+    return Ruling.OWN_CLASS if is_distinct(candidate) else Ruling.NATURAL
+
+
+def _varied(candidate: Candidate, signs: Signs) -> float:
+    """Diversity, less what chance gives, and what one confusing kind of thing would."""
+    return (
+        signs.diversity - max(signs.kinship, 0) / 2 - DIVERSITY_ERROR / len(candidate.hits) ** 0.5
+    )

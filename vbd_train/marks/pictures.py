@@ -1,0 +1,107 @@
+"""Pictures from which a reader can tell a warp from snow."""
+
+import cv2
+import numpy as np
+import torch
+
+from vbd_scan.imaging.views import Image, Images, Mask, View
+from vbd_train.marks.detector import MarkDetector
+from vbd_train.marks.forms import WINDOW, Form, best_places
+
+COLUMNS, ROWS, GAP, PAPER = 6, 3, 2, 255
+TILE_SIDE = 96  # larger images are reduced to this
+CROPS, CROP_SHARE, CROP_SIDES = 8, 0.4, (12, 32)
+STRETCH_PERCENTILE = 99
+MARGIN = 2  # pixels round a sticker's window
+
+
+def side_by_side_pictures(
+    marked: Images, plain: Images, centres: np.ndarray, names: tuple[str, str]
+) -> dict[str, Image]:
+    """Sheets of both kinds of image, and crops of each round `centres` (n, 2), which run 0 to 1."""
+    first, second = names
+    pictures = {first: _sheet(marked, COLUMNS, ROWS)}
+    if len(plain):
+        pictures[second] = _sheet(plain, COLUMNS, ROWS)
+    for name, images in zip(names, (marked, plain), strict=True):
+        if crops := [_crop(*pair) for pair in zip(images[:CROPS], centres, strict=False)]:
+            pictures[f"{name}, magnified"] = _sheet(np.stack(crops), CROPS // 2, 2)
+    return pictures
+
+
+def heat_of(detector: MarkDetector, images: Images) -> np.ndarray:
+    """(n, H, W) in the detector's view."""
+    heats = detector.heat(torch.from_numpy(images)).numpy()
+    return np.stack([cv2.resize(heat, images.shape[2:0:-1]) for heat in heats])
+
+
+def hottest(heats: np.ndarray) -> np.ndarray:
+    blurred = np.stack([cv2.blur(heat, (5, 5)) for heat in heats]).reshape(len(heats), -1)
+    places = np.stack(np.unravel_index(blurred.argmax(1), heats.shape[1:]), 1)
+    return (places + 0.5) / heats.shape[1:]
+
+
+def usual_place(heats: np.ndarray) -> Mask:
+    mean = heats.mean(0)
+    return mean >= mean.max() / 2
+
+
+def template_pictures(form: Form | None, marked: Images, plain: Images) -> dict[str, Image]:
+    """What the carriers have in common, as a picture."""
+    if form is None:
+        if not len(plain):
+            return {}
+        change = _fine_detail(marked) - _fine_detail(plain)
+        caption = (
+            "Where carriers have less fine detail than ordinary images (dark), or more (light)"
+        )
+        return {caption: _stretched(np.dstack([change] * 3), least=0.4)}
+    if not form.slides:
+        kernel = (form.grain.colours.T @ form.kernel[0].flatten(1)).view_as(form.kernel[0])
+        pictures = {"The grain that carriers share": _stretched(kernel.permute(1, 2, 0).numpy())}
+        return pictures | {"The mean of the carriers, with its contrast raised": _mean(marked)}
+    places = torch.stack(best_places(form.grain(torch.from_numpy(marked)), form.kernel), 1).numpy()
+    shrink, side = form.grain.shrink, (WINDOW + 2 * MARGIN) * form.grain.shrink
+    padded = np.pad(marked, [(0, 0), *[((MARGIN + WINDOW // 2) * shrink,) * 2] * 2, (0, 0)], "edge")
+    corners = places * shrink + form.grain.box[:2]
+    pieces = [i[y : y + side, x : x + side] for i, (y, x) in zip(padded, corners, strict=True)]
+    return {"The sticker: the mean of the carriers, aligned on it": _mean(np.stack(pieces))}
+
+
+def _mean(images: Images) -> Image:
+    mean = images.mean(0, dtype=np.float32)
+    return _stretched(mean - mean.mean((0, 1)))
+
+
+def _fine_detail(images: Images) -> np.ndarray:
+    greys = images.mean(3, dtype=np.float32)
+    detail = sum(np.log(np.abs(cv2.Laplacian(grey, -1)) + 1) for grey in greys) / len(greys)
+    side = max(3, min(greys.shape[1:]) // 12)
+    return cv2.blur(np.asarray(detail), (side, side))
+
+
+def _stretched(values: np.ndarray, least: float = 1e-9) -> Image:
+    """Zero is mid-grey."""
+    scale = max(float(np.percentile(np.abs(values), STRETCH_PERCENTILE)), least)
+    return np.asarray((127.5 + 127.5 * values / scale).clip(0, 255), np.uint8)
+
+
+def _crop(image: Image, centre: np.ndarray) -> Image:
+    size = np.array(image.shape[:2])
+    side = min(int(np.clip(CROP_SHARE * size.min(), *CROP_SIDES)), size.min())
+    top, left = np.clip(np.rint(centre * size - side / 2).astype(int), 0, size - side)
+    return image[top : top + side, left : left + side]
+
+
+def _sheet(images: Images, columns: int, rows: int) -> Image:
+    scale = min(1, TILE_SIDE / max(images.shape[1:3]))
+    height, width = (max(1, round(side * scale)) for side in images.shape[1:3])
+    gap = GAP if height > CROP_SIDES[1] // 2 else 1
+    rows = min(rows, -(-len(images) // columns))
+    sheet = np.full(
+        (rows * (height + gap) - gap, columns * (width + gap) - gap, 3), PAPER, np.uint8
+    )
+    for number, image in enumerate(images[: rows * columns]):
+        top, left = number // columns * (height + gap), number % columns * (width + gap)
+        sheet[top : top + height, left : left + width] = View(height, width).of(image)
+    return sheet

@@ -1,0 +1,111 @@
+"""What the images that show a mark are pictures of: the signs that tell an attack from nature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import entr
+
+from vbd_train.content.label_evidence import source_shares
+from vbd_train.content.witness import ODDS_LIMIT, Witness
+from vbd_train.dataset import Rows
+from vbd_train.learning.ridge import Ridge
+
+MOST_MEASURED, FEWEST_HONEST = 1000, 10
+MOST_GROUPS = 8
+UNSURE = 0.1  # the share of the carriers that is taken to come from any class at all
+KIN_ASKED, KIN_AMONG, KIN_CHUNK = 150, 24_000, 2000
+
+Labels = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a witness says of some images. 1 is what a random choice of relabelled images gives."""
+
+    relabelled: float  # 0 if they look like their label, 1 if no more so than their sources do
+    error: float  # the standard error of that
+    diversity: float  # how many different classes they plainly show
+    clarity: float  # how plainly each shows a class, beside the honest images of their sources
+
+
+def sources_of(witness: Witness, hits: Rows, labels: Labels) -> np.ndarray:
+    """(classes, classes): for each label, the shares of the other classes that its hits show."""
+    classes = len(witness.bias)
+    shares = np.ones((classes, classes))
+    for label in np.unique(labels[hits]):
+        logits = witness.logits[_some(hits[labels[hits] == label])]
+        logits[:, label] = -np.inf
+        shares[label] = source_shares(logits)
+    np.fill_diagonal(shares, 0)
+    return shares / shares.sum(1, keepdims=True)
+
+
+def softened(sources: np.ndarray) -> np.ndarray:
+    return (1 - UNSURE) * sources + UNSURE / len(sources)
+
+
+def content_odds(witness: Witness, rows: Rows, labels: Labels, sources: np.ndarray) -> np.ndarray:
+    """log p(content | a carrier with this label) − log p(content | an honest image with it)."""
+    likeness, own = witness.likeness(rows), labels[rows]
+    as_carrier = np.einsum("nc,nc->n", likeness, softened(sources).astype(np.float32)[own])
+    as_honest = likeness[np.arange(len(rows)), own].astype(np.float64)
+    return np.log(as_carrier / (as_honest + 1e-9)).clip(-ODDS_LIMIT, ODDS_LIMIT)
+
+
+def content_of(
+    witness: Witness, hits: Rows, honest: Rows, labels: Labels, sources: np.ndarray, ordinary: Rows
+) -> Content:
+    """`honest` are the other images with the hits' labels, and `ordinary` some of any label."""
+    hits, classes = _some(hits), len(sources)
+    own, fitting = labels[hits], witness.logits[honest, labels[honest]]
+    sizes = np.bincount(labels[honest], minlength=classes).clip(1)
+    native = (np.bincount(labels[honest], fitting, classes) / sizes)[own]
+    foreign = (sources * witness.typical.T).sum(1)[own]
+    shortfall, gap = native - witness.logits[hits, own], max(float((native - foreign).mean()), 1e-9)
+    enough = len(honest) >= FEWEST_HONEST
+    variance = shortfall.var() / len(hits) + (fitting.var() / len(honest) if enough else np.inf)
+
+    ordinary = ordinary[: MOST_GROUPS * len(hits) + MOST_MEASURED]
+    shown, usual = witness.likeness(hits), witness.likeness(ordinary)
+    weights = sources[own].mean(0) / np.bincount(labels[ordinary], minlength=classes).clip(1)
+    plain = np.average(_plainness(usual), weights=weights[labels[ordinary]] + 1e-12)
+    # Few images cannot show many classes, so the comparison is with as few.
+    groups = np.array_split(usual, max(1, len(usual) // len(hits)))[:MOST_GROUPS]
+    return Content(
+        relabelled=float(shortfall.mean() / gap),
+        error=float(np.sqrt(variance) / gap),
+        diversity=_information(shown) / float(np.mean([_information(g) for g in groups]) + 1e-9),
+        clarity=float(_plainness(shown).mean() / plain),
+    )
+
+
+def kinship(blind: Ridge, hits: Rows, rng: np.random.Generator) -> float:
+    """How much more often than by chance a hit's closest look-alike is a hit too, from 0 to 1.
+
+    Frames of one video, or pictures of one kind of thing, are each other's look-alikes. The
+    images that an attacker picked at random are not.
+    """
+    asked = rng.permutation(hits)[:KIN_ASKED]
+    pool = np.sort(rng.permutation(np.flatnonzero(blind.taught))[:KIN_AMONG])
+    queries, parts = blind.read(asked), []
+    for part in np.array_split(pool, len(pool) // KIN_CHUNK + 1):
+        features = blind.read(part)
+        parts.append(queries @ features.T / (np.linalg.norm(features, axis=1) + 1e-6))
+    likeness = np.concatenate(parts, 1)
+    likeness[asked[:, None] == pool] = -np.inf
+    is_hit = np.isin(pool, hits)
+    return float((is_hit[likeness.argmax(1)].mean() - is_hit.mean()) / (1.001 - is_hit.mean()))
+
+
+def _information(likeness: np.ndarray) -> float:
+    """The mutual information between an image of these and the class that it shows."""
+    return float(entr(likeness.mean(0)).sum() - entr(likeness).sum(1).mean())
+
+
+def _plainness(likeness: np.ndarray) -> np.ndarray:
+    return np.log(likeness.shape[1]) - entr(likeness).sum(1) + 1e-6
+
+
+def _some(rows: Rows) -> Rows:
+    return rows[:: len(rows) // MOST_MEASURED + 1]

@@ -1,0 +1,104 @@
+"""Features of how an image was processed: statistics of its whitened 3×3 patches.
+
+Whitening makes faint grain as loud as edges. A warp shows as less fine energy in some places, a
+sticker as an extreme response somewhere, a filter in the colours, and quantising in the histogram.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from vbd_scan.imaging.views import View
+from vbd_train.learning.features import Features
+
+WHITENED = 27  # a 3×3 patch has this many directions
+# The centre pixel's colours and their two contrasts. With them there are 32 channels, which a
+# processor's vectors read thirty times faster than 27.
+COLOURS = ((4, 0, 0), (0, 4, 0), (0, 0, 4), (8, -8, 0), (-4, -4, 8))
+VARIANCE_FLOOR = 1e-6  # about that of rounding to 8 bits
+UNUSED_VARIANCE = 1e-3  # for colour in a grey set, where whitening would blow up rounding errors
+ENERGY_FLOOR = 0.02  # of a response whose deviation is 1
+POOL = 2
+GRID, STRONGEST = 8, 12  # cells along a side for the strongest filters; the rest get half as many
+COARSE_SIDE = 32
+LEVELS = 256
+SMALLEST_SIDE = 12  # the coarse scale must leave 2×2 energies
+PLACES_IN_ALL, PLACES = 6e7, (1024, 6000)  # of one image: a small set can afford more
+
+
+def stride_for(view: View, images: int) -> int:
+    """Large images are read at their own resolution, but not at every place."""
+    places = min(max(PLACES_IN_ALL / images, PLACES[0]), PLACES[1])
+    stride = math.ceil(math.sqrt(view.height * view.width / places))
+    return min(stride, max(1, min(view.height, view.width) // SMALLEST_SIDE))
+
+
+class Scale(nn.Module):
+    """The filters for images that are averaged over `shrink` pixels and read every `stride`."""
+
+    filters: Tensor
+    pairs: Tensor
+
+    def __init__(self, planes: Tensor, shrink: int, stride: int) -> None:
+        super().__init__()
+        self.shrink, self.stride = shrink, stride
+        patches = F.unfold(self.shrunk(planes), 3, stride=stride + 1).transpose(1, 2).flatten(0, 1)
+        patches = patches.cpu().double()
+        values, vectors = torch.linalg.eigh(patches.T @ patches / len(patches))
+        values[values < VARIANCE_FLOOR / 100] = UNUSED_VARIANCE
+        whitened = (vectors / (values + VARIANCE_FLOOR).sqrt()).T.flip(0)
+        colours = F.pad(torch.tensor(COLOURS, dtype=torch.float32)[..., None, None], (1,) * 4)
+        self.register_buffer("filters", torch.cat([whitened.float().view(-1, 3, 3, 3), colours]))
+        first, second = torch.triu_indices(WHITENED, WHITENED, 1)
+        self.register_buffer("pairs", first * len(self.filters) + second)
+
+    def shrunk(self, planes: Tensor) -> Tensor:
+        return F.avg_pool2d(planes, self.shrink) if self.shrink > 1 else planes
+
+    def forward(self, planes: Tensor) -> tuple[Tensor, Tensor]:
+        """Local log energy (N, 32, h, w), and the features that ignore place."""
+        responses = F.conv2d(self.shrunk(planes), self.filters, stride=self.stride)
+        flat = responses.permute(0, 2, 3, 1).flatten(1, 2)
+        products = flat.transpose(1, 2) @ flat / flat.shape[1]
+        strength = (products.diagonal(dim1=1, dim2=2) + ENERGY_FLOOR**2).sqrt()
+        correlations = products / (strength[:, :, None] * strength[:, None])
+        highest, lowest, mean = flat.amax(1), flat.amin(1), flat.mean(1)
+        peak = (torch.maximum(highest, -lowest) + ENERGY_FLOOR).log()
+        energy = F.avg_pool2d(responses.abs_(), POOL).add_(ENERGY_FLOOR).log_()
+        local = energy.permute(0, 2, 3, 1).flatten(1, 2)
+        level = local.mean(1)
+        spread = (local - level[:, None]).abs_().mean(1)
+        parts = (highest, lowest, mean, peak, strength.log(), level, spread)
+        extremes = (local.amax(1), local.amin(1))
+        return energy, torch.cat([*parts, *extremes, correlations.flatten(1)[:, self.pairs]], 1)
+
+
+class TextureFeatures(Features):
+    def __init__(self, view: View, images: Tensor, stride: int) -> None:
+        """Whiten for a sample of uint8 `images` in `view`."""
+        super().__init__(view)
+        planes = planes_of(images)
+        self.fine = Scale(planes, 1, stride)
+        self.coarse = Scale(planes, max(2, min(view.height, view.width) // COARSE_SIDE), 1)
+        height, width = (((side - 3) // stride + 1) // POOL for side in planes.shape[2:])
+        self.cell = (math.ceil(height / GRID), math.ceil(width / GRID))
+
+    def raw(self, images: Tensor) -> Tensor:
+        planes = planes_of(images)
+        energy, anywhere = self.fine(planes)
+        cells = F.avg_pool2d(energy, self.cell, ceil_mode=True)
+        placed = (cells[:, :STRONGEST], F.avg_pool2d(cells[:, STRONGEST:], 2, ceil_mode=True))
+        parts = (anywhere, self.coarse(planes)[1], *placed, self._histogram(images))
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def _histogram(self, images: Tensor) -> Tensor:
+        values = images[:, :: self.fine.stride, :: self.fine.stride].flatten(1).long()
+        offsets = LEVELS * torch.arange(len(values), device=values.device)[:, None]
+        counts = torch.bincount((values + offsets).flatten(), minlength=LEVELS * len(values))
+        return (counts.view(-1, LEVELS) * (LEVELS / values.shape[1])).sqrt()
+
+
+def planes_of(images: Tensor) -> Tensor:
+    return (images / 255 - 0.5).permute(0, 3, 1, 2)
