@@ -1,4 +1,4 @@
-"""What a bundle holds, as values. docs/bundle.md describes the file and each graph's signature."""
+"""What a bundle holds, as values. docs/reference.md describes the file and its graphs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
