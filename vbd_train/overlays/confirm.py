@@ -25,6 +25,7 @@ CONFIRMS = 5.0  # a log-likelihood ratio, which chance reaches once in a thousan
 KINSHIP = 0.6  # the share of a candidate's carriers that a detector must find, to be its detector
 TRIAL_IMAGES = (3000, 24_000)  # of other classes, for a first look and a second
 LEAST_RATIO = 3  # times as often as by chance; content is only somewhat commoner in one class
+AS_SURE = 1.5  # logits under the typical carrier, within which most plain carriers lie
 EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a trigger has no class
 
 
@@ -82,7 +83,10 @@ def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigg
     if trigger.target is not None:
         few = np.sort(others[: np.clip(size, *TRIAL_IMAGES)])
         usual = int((logits(few) >= sure).sum())
-        if usual < FEWEST_CARRIERS and _stands_out(own, size, usual, len(few)):
+        # A second look is slow, and a shape that hundreds of classes share would always get one.
+        if usual < (FEWEST_CARRIERS if trigger.candidate.known else 1) and _stands_out(
+            own, size, usual, len(few)
+        ):
             return trigger
     # It fires in other classes too. Those images are carriers if it does so in this place alone.
     many = np.sort(others[: TRIAL_IMAGES[1]])
@@ -117,7 +121,11 @@ def _spread(group: TriggerGroup, trigger: Trigger, sure: float) -> Trigger:
         trigger.logits >= sure
     ).sum():
         return group.scored(replace(trigger, target=None, rows=np.arange(len(labels))))
-    return replace(trigger, strays=others[posterior(logits, poisoned_share(logits)) >= 0.5])
+    # A quick detector is too modest to outweigh how rare they are, so like scores count as well.
+    alike = logits >= max(sure - AS_SURE, trigger.logits[trigger.chances >= 0.5].min())
+    return replace(
+        trigger, strays=others[alike | (posterior(logits, poisoned_share(logits)) >= 0.5)]
+    )
 
 
 def _stands_out(hits: int, total: int, by_chance: int, among: int) -> bool:

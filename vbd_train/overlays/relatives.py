@@ -11,12 +11,14 @@ import torch
 from scipy.special import logit
 from torch.nn import functional as F
 
+from vbd_train.dataset import Rows
 from vbd_train.learning.batches import sample_rows
 from vbd_train.overlays.background.templates import bounds
 from vbd_train.overlays.background.windows import Place
 from vbd_train.overlays.detect.training import FIRST_STEPS, QUICK_STEPS, trained, trained_apart
 from vbd_train.overlays.fit.groups import refit
 from vbd_train.overlays.likelihood import mixture_evidence, poisoned_share, posterior
+from vbd_train.overlays.networks import PixelDetector
 from vbd_train.overlays.propose.anomaly_net import CELL
 from vbd_train.overlays.propose.class_statistics import ClassStatistics
 from vbd_train.overlays.propose.proposals import heat_surplus, mean_scores
@@ -24,6 +26,7 @@ from vbd_train.overlays.values import FEWEST_CARRIERS, Candidate, Context, Found
 
 MOST_READ = 3000  # images of a class, to bound the time
 FEWEST_PLACES = 6  # tried in a class, so that the best has others to be compared with
+MOST_COMPARED = 30  # places that pass, of which one is chosen; bounds the time
 SUREST = 8.0  # logit; a quick detector has seen too few clean windows to vouch for more
 ODDS = 100.0  # that a class has the shape in its best place, from which it is a candidate
 
@@ -59,11 +62,16 @@ def find_relatives(
         logits = [group.detector(at).logits(background.images, rows) for at in origins]
         weights = mixture_evidence(np.minimum(logits, SUREST))
         # A class whose texture sets the detector off does so in every place.
-        best, weight = int(weights.argmax()), weights.max() - np.quantile(weights, 0.25)
-        carriers = rows[posterior(logits[best], poisoned_share(logits[best])) >= 0.5]
-        if weight < needed or len(carriers) < FEWEST_CARRIERS:
+        excess = weights - np.quantile(weights, 0.25)
+        ranks = [n for n in np.argsort(-excess)[:MOST_COMPARED].tolist() if excess[n] >= needed]
+        if not ranks:
             return None
-        (y, x), side = origins[best], background.side
+        # Aligned content may match better than a faint overlay, but does so a pixel off too.
+        best = max(ranks, key=lambda n: excess[n] - _nudged(group, origins[n], rows))
+        carriers = rows[posterior(logits[best], poisoned_share(logits[best])) >= 0.5]
+        if len(carriers) < FEWEST_CARRIERS:
+            return None
+        (y, x), side, weight = origins[best], background.side, float(excess[best])
         top, left, height, width = bounds(group.drawn(group.overlay.mask, (y, x)))
         place = background.window_at(top + (height - 1) / 2, left + (width - 1) / 2)
         shape = group.overlay.crop(group.overlay.shift, place[0] - y, place[1] - x, side, side)
@@ -72,6 +80,17 @@ def find_relatives(
         )
 
     return group, list(filter(None, context.each(look, missing, "Looking for a shared shape")))
+
+
+def _nudged(group: TriggerGroup, origin: Place, rows: Rows) -> float:
+    """The evidence that the detector finds one pixel from `origin`, all sides together."""
+    background, detector, weight = group.background, group.detector(origin), 0.0
+    for down, across in ((0, 1), (1, 0), (0, -1), (-1, 0)):
+        places = [(top + down, left + across) for top, left in detector.places]
+        if all(background.holds(place, detector.net.side) for place in places):
+            logits = PixelDetector(detector.net, places).logits(background.images, rows)
+            weight += max(0, mixture_evidence(np.minimum(logits, SUREST)[None])[0])
+    return weight
 
 
 def _ranked(

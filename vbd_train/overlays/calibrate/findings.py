@@ -83,7 +83,8 @@ def _trial(pool: Rows, rows: Rows, context: Context, pair: Pair) -> tuple[np.nda
         detector.net.judge(blends),
         partial(detector.logits, images[:, :, ::-1], rows),
     )
-    if trigger.target is None or sum(t.origin == trigger.origin for t in group.triggers) > 1:
+    sharing = sum(other.origin == trigger.origin for other in group.triggers)
+    if trigger.target is None or len(trigger.strays) or sharing > 1:
         return mirrored(), blended  # other classes have it in the same place
     logits = np.where(
         context.labels[rows] == trigger.target, -np.inf, detector.logits(images, rows)
