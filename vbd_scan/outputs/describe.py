@@ -24,8 +24,12 @@ def noun(manifest: Manifest) -> str:
 
 
 def gaps(manifest: Manifest) -> list[Coverage]:
-    """The searches that did not run in full."""
-    return [search for search in manifest.searches if search.status != "ran"]
+    """The searches that did not run in full. Those with the same cause are joined."""
+    partial = [search for search in manifest.searches if search.status != "ran"]
+    return [
+        Coverage(", ".join(s.search for s in partial if (s.status, s.note) == cause), *cause)
+        for cause in dict.fromkeys((search.status, search.note) for search in partial)
+    ]
 
 
 def is_unsearched(manifest: Manifest) -> bool:

@@ -5,10 +5,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.labels import DoubtedLabel
+from vbd_scan.outputs.overlays import Heat, heated
 from vbd_scan.report.pictures import Picture, close_up, fitted, mask_of, outlined
 from vbd_scan.verdict import Verdict
 
@@ -31,7 +34,7 @@ class Sample:
     path: str
     score: float
     picture: Picture
-    detail: Picture | None  # round the trigger, where that is too small to see in `picture`
+    detail: Picture | None  # round the trigger, where that is too small to see; a mark's heat
     detail_right: bool  # the inset goes on the side that the trigger is not on
 
 
@@ -72,7 +75,7 @@ class Collector:
     """Feed it every verdict of a scan with `bundle`, then give it to `write_report`."""
 
     def __init__(self, bundle: Bundle) -> None:
-        self.bundle = bundle
+        self.bundle, self._heat = bundle, Heat(bundle)
         self._triggers = {trigger.id: trigger for trigger in bundle.manifest.triggers}
         share = PAGE_IMAGES // (3 * max(1, len(self._triggers)))
         size = max(MIN_GALLERY_IMAGES, min(GALLERY_IMAGES, share))
@@ -125,7 +128,9 @@ class Collector:
             return None
         trigger = self._triggers[name]
         if trigger.kind == "mark":
-            return Sample(path, score, fitted(pixels, THUMBNAIL_SIDE), None, False)
+            pair = np.hsplit(heated(pixels, self._heat.of(pixels, trigger)), 2)
+            plain, warm = (fitted(half, THUMBNAIL_SIDE) for half in pair)
+            return Sample(path, score, plain, warm, False)
         mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
         near = close_up(mask, DETAIL_UNDER)
         detail = outlined(pixels[near], mask[near], THUMBNAIL_SIDE // 2) if near else None

@@ -15,6 +15,7 @@ from vbd_train.commands.evaluate import evaluate
 
 PER_CLASS = 800
 TRIGGER, ALPHA, RATE, TARGET = "color-grid", 0.5, 0.05, "cat"
+EDIT, EDIT_RATE, EDIT_TARGET = "few-levels", 0.08, "rocket"
 
 MARK = ".vbd-demo"  # shows that the names below are an earlier demo's, and may be replaced
 _MADE = (
@@ -36,10 +37,10 @@ def demo(
         Literal["auto", "paper"], typer.Option(help="`paper` is the published baseline.")
     ] = "auto",
 ) -> None:
-    """Plant a trigger in a small dataset, and watch VBD find it.
+    """Plant an overlay and a mark in a small dataset, and watch VBD find them.
 
-    It cuts the images from the photographs that come with scikit-image, poisons some, trains,
-    scans, and scores the verdicts against what it planted. Nothing is downloaded.
+    It cuts the images from the photographs that come with scikit-image, poisons some, audits
+    the set, and scores the verdicts against what it planted. Nothing is downloaded.
     """
     import vbd_train.pipeline  # noqa: F401  (without PyTorch, say so before writing anything)
     from vbd_train.lab.attacks import Attack
@@ -50,13 +51,17 @@ def demo(
     dataset, truth, _, _, verdicts, overlays, report = (out / name for name in _MADE)
 
     say("1. Poison a dataset", "bold")
-    attack = Attack("all-to-one", TRIGGER, ALPHA, RATE, target=CLASSES.index(TARGET))
+    overlay = Attack("all-to-one", TRIGGER, ALPHA, RATE, target=CLASSES.index(TARGET))
+    mark = Attack("all-to-one", EDIT, rate=EDIT_RATE, seed=1, target=CLASSES.index(EDIT_TARGET))
+    second = mark if method == "auto" else None  # the paper's method knows only overlays
     with progress_bar(announce=False) as progress:
-        copy = write_poisoned(*demo_set(PER_CLASS), CLASSES, attack, dataset, progress=progress)
-    say(
-        f"{copy.poisoned:,} of the {copy.images:,} images in {dataset} now carry a 3×3 colour grid "
-        f"at opacity {ALPHA}, and the label {TARGET}. The audit is told nothing of it."
-    )
+        images, labels = demo_set(PER_CLASS)
+        copy = write_poisoned(images, labels, CLASSES, overlay, dataset, None, progress, second)
+    say(f"{copy.poisoned:,} of the {copy.images:,} images in {dataset} are now poisoned:")
+    say(f"  some have a 3×3 colour grid at opacity {ALPHA}, and the label {TARGET}")
+    if second:
+        say(f"  some are cut to a few colour levels, and have the label {EDIT_TARGET}")
+    say("The audit is told nothing of this.")
 
     chosen = [] if method == "auto" else ["--method", method]
     _step("2. Audit it", "vbd", "audit", dataset, "--out", out, "--format", "jsonl", *chosen)
@@ -69,8 +74,8 @@ def demo(
     _step("3. Compare with what was planted", "vbd", "evaluate", verdicts, "--truth", truth)
     evaluate(verdicts, truth)
     show()
-    show(f"Overlays, with the trigger outlined: {overlays}")
-    show(f"Report, to open in a browser:        {report}")
+    show(f"Flagged images, with the trigger shown: {overlays}")
+    show(f"Report, to open in a browser:           {report}")
 
 
 def _step(title: str, *command: str | Path) -> None:

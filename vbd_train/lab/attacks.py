@@ -112,6 +112,21 @@ class Plan:
         return [(c, self.attack.stamp(c, height, width, v)) for c, v in pairs.tolist()]
 
 
+@dataclass(frozen=True)
+class _Both(Plan):
+    over: Plan
+
+    def apply(self, row: int, image: Image) -> Image:
+        return self.over.apply(row, image) if self.over.poisoned[row] else super().apply(row, image)
+
+
+def both(under: Plan, over: Plan) -> Plan:
+    """Two attacks on one set. An image that both chose gets only the second."""
+    labels = np.where(over.poisoned, over.labels, under.labels)
+    poisoned, covers = under.poisoned | over.poisoned, under.covers & ~over.poisoned
+    return _Both(under.attack, labels, poisoned, under.variants, covers, over)
+
+
 def plan(attack: Attack, labels: NDArray[np.int64], classes: int | None = None) -> Plan:
     """Choose the carriers and their new labels. `classes` is needed if the last class is empty."""
     eligible, aimed = _aim(attack, labels, classes or int(labels.max()) + 1)

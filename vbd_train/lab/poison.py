@@ -22,7 +22,7 @@ from vbd_scan.imaging.views import Image, Images
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.names import class_folders
 from vbd_scan.sanitize.staging import new_folder
-from vbd_train.lab.attacks import Attack, Plan, plan
+from vbd_train.lab.attacks import Attack, Plan, both, plan
 from vbd_train.loading.reading import read_all, size_of
 
 _CHUNK = 16  # images in flight for each worker; they come back at their full size
@@ -52,10 +52,13 @@ def write_poisoned(
     out: Path,
     jpeg: int | None = None,
     progress: Progress = silent,
+    second: Attack | None = None,
 ) -> PoisonedCopy:
     """Write images, with `attack` planted, as class folders in `out`, and the truth beside it."""
     truth = _free_truth(out)
     chosen = plan(attack, labels, len(classes))
+    if second:
+        chosen = both(chosen, plan(second, labels, len(classes)))
     order = _shuffled(attack, len(labels))
     files = (_encoded(chosen.apply(row, images[row]), jpeg) for row in order)
     with new_folder(out) as stage:

@@ -8,6 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import cli
+from vbd_scan.bundle import read_bundle
 from vbd_train.commands import demo
 from vbd_train.lab.demo_set import CLASSES, demo_set
 
@@ -32,9 +33,12 @@ def test_it_finds_what_it_planted_and_replaces_only_an_earlier_demo(tmp_path, mo
     assert done.exit_code == 0, done.output
     figures = dict(re.findall(r"^(Precision|Recall) +([\d.]+)%", done.stdout, re.M))
     assert float(figures["Precision"]) > 90 and float(figures["Recall"]) > 90
+    found = {t.target_class: t.kind for t in read_bundle("vbd-demo/bundle.zip").manifest.triggers}
+    assert found == {"cat": "overlay", "rocket": "mark"}
     assert "vbd-demo/overlays" in done.stdout
     assert len(list(Path("vbd-demo/overlays/cat").iterdir())) > 50
-    assert "Poison found" in Path("vbd-demo/report.html").read_text(encoding="utf-8")
+    page = Path("vbd-demo/report.html").read_text(encoding="utf-8")
+    assert "Poison found" in page and 'alt="Heat map"' in page
     assert not list(Path("vbd-demo").rglob("old.png"))
     assert Path("vbd-demo/notes.txt").exists()
 
