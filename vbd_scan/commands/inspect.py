@@ -59,11 +59,11 @@ def show_findings(manifest: Manifest, bundle: Path, most: int | None = None) -> 
         show_sentences(describe.not_ruled_out(manifest))
     _show_list(
         "Worth a look, flagging nothing (a report has their pictures)",
-        [f"{describe.target(g)}, {counted(g.images, 'image')}: {g.summary}" for g in groups[:most]],
+        [f"{describe.target(group)}: {group.summary}" for group in groups[:most]],
     )
     _show_list(
         "Labels in doubt, flagging nothing",
-        [f"{describe.relabelled(warning)}." for warning in warnings[:most]],
+        [f"{warning.label}: {describe.relabelled(warning)}." for warning in warnings[:most]],
     )
     if dismissed:
         show()

@@ -58,7 +58,7 @@ def form(trigger: Trigger) -> str:
 
 def relabelled(warning: LabelWarning) -> str:
     like = f", and look like {some(warning.likelier, 3)}" if warning.likelier else ""
-    return f"about {warning.share:.0%} of the images in {warning.label} seem mislabelled{like}"
+    return f"about {warning.share:.0%} of its images seem mislabelled{like}"
 
 
 def size(finding: Finding) -> str:

@@ -79,9 +79,9 @@ class Account:
             where = "" if unlabelled else f" in {describe.some(classes, MOST_NAMED)}"
             yield f"Worth a look, but perhaps natural: {counted(len(groups), 'group')}{where}."
         if warnings := manifest.label_warnings:
-            rest = len(warnings) - 1
+            worst, rest = warnings[0], len(warnings) - 1
             more = f"; so do many in {counted(rest, 'other class', 'other classes')}" * bool(rest)
-            yield f"Labels in doubt: {describe.relabelled(warnings[0])}{more}."
+            yield f"Labels in doubt in {worst.label}: {describe.relabelled(worst)}{more}."
 
     def _left_open(self) -> Iterator[str]:
         """What was not examined, or not searched."""

@@ -50,8 +50,8 @@ def test_marks_groups_warnings_and_searches_are_told_in_words(capsys, toy_bundle
     assert {
         "t0 cat mark – – 97.0% 1,234",
         "t0: They are warped.",
-        "dog, 40 images: They are snowy.",
-        "about 31% of the images in dog seem mislabelled, and look like cat.",
+        "dog: They are snowy.",
+        "dog: about 31% of its images seem mislabelled, and look like cat.",
         "marks (limited): The witness is weak.",
     } <= set(lines)
 

@@ -96,7 +96,7 @@ def test_the_scan_takes_trainings_pixels_but_not_for_a_file_that_changed(here, s
         ({"not_judged": ("cat", "dog")}, 2, "could not be searched"),
         ({"not_judged": ("cat",)}, 0, "too small to search: cat"),
         ({"worth_a_look": (Group("dog", 9, "Snow.", {}),)}, 0, "1 group in dog"),
-        ({"label_warnings": (LabelWarning("dog", 0.3, ("cat",)),)}, 0, "30% of the images in dog"),
+        ({"label_warnings": (LabelWarning("dog", 0.3, ("cat",)),)}, 0, "in dog: about 30%"),
     ],
 )
 def test_with_no_trigger_only_a_set_that_was_searched_is_clean(search, fields, code, said):
