@@ -22,6 +22,7 @@ ROUNDING_NOISE = 2e-4
 # Pixels in one run of a graph. On a CPU, small batches stay in cache: the gradient graph is
 # fastest at 8 images of 32×32. A GPU wants them large.
 PIXEL_BATCH: Mapping[Device, int] = {"cpu": 256 * 32 * 32, "cuda": 8192 * 32 * 32}
+MARK_BATCH: Mapping[Device, int] = {"cpu": 24 * 32 * 32, "cuda": 2048 * 32 * 32}
 GRADIENT_BATCH: Mapping[Device, int] = {"cpu": 8 * 32 * 32, "cuda": 1024 * 32 * 32}
 
 # Past this many detectors, a paper bundle's are loaded class by class as they are needed.
@@ -98,6 +99,8 @@ class Scorer:
             [t.kind == "mark" and t.target_class is None for t in triggers], bool
         )
         self._witnessed = [(t.witness, self._column[t.id]) for t in self._single if t.witness]
+        self._of_marks = {t.detector for t in triggers if t.kind == "mark"}
+        self._of_marks |= {witness.graph for witness, _ in self._witnessed}
         self._doubted = np.zeros_like(self._active)
         if manifest.label_evidence:
             self._doubted[self._columns(manifest.label_evidence.triggers)] = True
@@ -207,7 +210,8 @@ class Scorer:
     def _run(self, graph: str, shape: tuple[int, ...], **inputs: np.ndarray) -> np.ndarray:
         """Run a graph that reads `images`, in batches that suit the device."""
         count, height, width, _ = inputs["images"].shape
-        step = max(1, PIXEL_BATCH[self._device] // (height * width))
+        pixels = MARK_BATCH if graph in self._of_marks else PIXEL_BATCH
+        step = max(1, pixels[self._device] // (height * width))
         outputs = []
         for start in range(0, count, step):
             batch = {name: array[start : start + step] for name, array in inputs.items()}

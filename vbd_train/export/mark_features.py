@@ -1,6 +1,10 @@
 """The features that marks are read by, as ONNX. Each function follows its module's `forward`."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
+from torch import Tensor
 
 from vbd_train.content import patches
 from vbd_train.content.patches import PatchFeatures
@@ -8,7 +12,7 @@ from vbd_train.export.graph import Graph
 from vbd_train.learning.features import LARGEST, Features
 from vbd_train.marks import grain, texture
 from vbd_train.marks.grain import Grain
-from vbd_train.marks.texture import Scale, TextureFeatures
+from vbd_train.marks.texture import Part, Scale, TextureFeatures
 
 FLOAT, INT64 = 1, 7  # ONNX's numbers for the types
 
@@ -41,53 +45,86 @@ def patch_features(graph: Graph, features: PatchFeatures, planes: str) -> str:
     return _standard(graph, features, [graph.op("Sqrt", graph.op("Add", both, patches.ROOT_FLOOR))])
 
 
-def texture_features(graph: Graph, features: TextureFeatures, images: str, planes: str) -> str:
+def texture_score(
+    graph: Graph, features: TextureFeatures, weights: Tensor, images: str, planes: str
+) -> list[str]:
+    """Terms (N,) whose sum is `features(images) @ weights`. A part with no weight is left out."""
     planes = centred(graph, planes)
-    energy, anywhere = scale_features(graph, features.fine, planes)
-    cells = _pooled(graph, energy, features.cell, ceil_mode=1)
-    strongest = graph.op("Slice", cells, [0], [texture.STRONGEST], [1])
-    rest = graph.op("Slice", cells, [texture.STRONGEST], [len(features.fine.filters)], [1])
-    coarse = scale_features(graph, features.coarse, planes)[1]
-    placed = [strongest, _pooled(graph, rest, (2, 2), ceil_mode=1)]
-    return _standard(
-        graph, features, [*anywhere, *coarse, *placed, _histogram(graph, features, images)]
-    )
+    fine, coarse = (ScaleGraph(graph, scale, planes) for scale in (features.fine, features.coarse))
 
+    def energy() -> list[str]:
+        cells = _pooled(graph, fine.energy, features.cell, ceil_mode=1)
+        strongest = graph.op("Slice", cells, [0], [texture.STRONGEST], [1])
+        rest = graph.op("Slice", cells, [texture.STRONGEST], [len(features.fine.filters)], [1])
+        return [*fine.anywhere(), strongest, _pooled(graph, rest, (2, 2), ceil_mode=1)]
 
-def energies(graph: Graph, scale: Scale, planes: str) -> tuple[str, str]:
-    """The responses, and their local log energy."""
-    if scale.shrink > 1:
-        planes = _pooled(graph, planes, (scale.shrink,) * 2)
-    responses = graph.op("Conv", planes, scale.filters, strides=[scale.stride] * 2)
-    local = _pooled(graph, graph.op("Abs", responses), (texture.POOL,) * 2)
-    return responses, graph.op("Log", graph.op("Add", local, texture.ENERGY_FLOOR))
-
-
-def scale_features(graph: Graph, scale: Scale, planes: str) -> tuple[str, list[str]]:
-    responses, energy = energies(graph, scale, planes)
-    flat, local = (graph.op("Reshape", maps, [0, 0, -1]) for maps in (responses, energy))
-    places = graph.op("Cast", graph.op("Shape", flat, start=2), to=FLOAT)
-    products = graph.op("MatMul", flat, graph.op("Transpose", flat, perm=[0, 2, 1]))
-    products, count = graph.op("Flatten", graph.op("Div", products, places)), len(scale.filters)
-    diagonal = graph.op("Gather", products, np.arange(count) * (count + 1), axis=1)
-    strength = graph.op("Sqrt", graph.op("Add", diagonal, texture.ENERGY_FLOOR**2))
-    both = (graph.op("Unsqueeze", strength, [axis]) for axis in (2, 1))
-    correlations = graph.op("Div", products, graph.op("Flatten", graph.op("Mul", *both)))
-    highest, lowest, mean = (graph.op(f"Reduce{k}", flat, [2]) for k in ("Max", "Min", "Mean"))
-    peak = graph.op("Max", highest, graph.op("Neg", lowest))
-    level = graph.op("ReduceMean", local, [2])
-    return energy, [
-        highest,
-        lowest,
-        mean,
-        graph.op("Log", graph.op("Add", peak, texture.ENERGY_FLOOR)),
-        graph.op("Log", strength),
-        level,
-        graph.op("ReduceMean", graph.op("Abs", graph.op("Sub", local, level)), [2]),
-        graph.op("ReduceMax", local, [2]),
-        graph.op("ReduceMin", local, [2]),
-        graph.op("Gather", correlations, scale.pairs, axis=1),
+    written: dict[Part, Callable[[], list[str]]] = {
+        Part.CORRELATIONS: lambda: [fine.correlations()],
+        Part.ENERGY: energy,
+        Part.HISTOGRAM: lambda: [_histogram(graph, features, images)],
+        Part.COARSE: lambda: [coarse.correlations(), *coarse.sizes(), *coarse.anywhere()],
+        Part.SIZES: fine.sizes,
+    }
+    return [
+        summed(graph, _standard(graph, features, written[part](), columns), weights[columns])
+        for part, columns in features.columns.items()
+        if weights[columns].any()
     ]
+
+
+def summed(graph: Graph, rows: str, weights: Tensor) -> str:
+    """Not a matrix product, whose rounding would depend on the size of the batch."""
+    return graph.op("ReduceSum", graph.op("Mul", rows, weights), [1], keepdims=0)
+
+
+class ScaleGraph:
+    """A `Scale`'s values. Each is written when it is first asked for."""
+
+    def __init__(self, graph: Graph, scale: Scale, planes: str) -> None:
+        self._graph, self._op, self._scale, self._planes = graph, graph.op, scale, planes
+
+    @cached_property
+    def energy(self) -> str:
+        local = _pooled(self._graph, self._op("Abs", self._responses), (texture.POOL,) * 2)
+        return self._op("Log", self._op("Add", local, texture.ENERGY_FLOOR))
+
+    def anywhere(self) -> list[str]:
+        op, local = self._op, self._op("Reshape", self.energy, [0, 0, -1])
+        level = op("ReduceMean", local, [2])
+        spread = op("ReduceMean", op("Abs", op("Sub", local, level)), [2])
+        return [level, spread, op("ReduceMax", local, [2]), op("ReduceMin", local, [2])]
+
+    def sizes(self) -> list[str]:
+        op = self._op
+        highest, lowest, mean = (op(f"Reduce{k}", self._flat, [2]) for k in ("Max", "Min", "Mean"))
+        peak = op("Add", op("Max", highest, op("Neg", lowest)), texture.ENERGY_FLOOR)
+        return [highest, lowest, mean, op("Log", peak), op("Log", self._strength)]
+
+    def correlations(self) -> str:
+        op, strength = self._op, self._strength
+        products = op("MatMul", self._flat, op("Transpose", self._flat, perm=[0, 2, 1]))
+        both = op("MatMul", op("Mul", strength, self._places), op("Reshape", strength, [0, 1, -1]))
+        return op("Gather", op("Flatten", op("Div", products, both)), self._scale.pairs, axis=1)
+
+    @cached_property
+    def _responses(self) -> str:
+        scale, planes = self._scale, self._planes
+        if scale.shrink > 1:
+            planes = _pooled(self._graph, planes, (scale.shrink,) * 2)
+        return self._op("Conv", planes, scale.filters, strides=[scale.stride] * 2)
+
+    @cached_property
+    def _flat(self) -> str:
+        return self._op("Reshape", self._responses, [0, 0, -1])
+
+    @cached_property
+    def _places(self) -> str:
+        return self._op("Cast", self._op("Shape", self._flat, start=2), to=FLOAT)
+
+    @cached_property
+    def _strength(self) -> str:
+        power = self._op("Div", self._op("ReduceSumSquare", self._flat, [2]), self._places)
+        return self._op("Sqrt", self._op("Add", power, texture.ENERGY_FLOOR**2))
 
 
 def grain_of(graph: Graph, module: Grain, planes: str) -> str:
@@ -125,10 +162,14 @@ def _histogram(graph: Graph, features: TextureFeatures, images: str) -> str:
     return graph.op("Sqrt", graph.op("Mul", counts, texture.LEVELS / count))
 
 
-def _standard(graph: Graph, features: Features, parts: list[str]) -> str:
+def _standard(
+    graph: Graph, features: Features, parts: list[str], columns: np.ndarray | slice = slice(None)
+) -> str:
     raw = graph.op("Concat", *(graph.op("Flatten", part) for part in parts), axis=1)
-    scaled = graph.op("Div", graph.op("Sub", raw, features.mean), features.deviation)
-    return graph.op("Clip", scaled, -LARGEST, LARGEST)
+    centre, deviation = features.mean[columns], features.deviation[columns]
+    return graph.op(
+        "Clip", graph.op("Div", graph.op("Sub", raw, centre), deviation), -LARGEST, LARGEST
+    )
 
 
 def _pooled(graph: Graph, maps: str, cell: tuple[int, ...], **options: int) -> str:

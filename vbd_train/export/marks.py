@@ -32,8 +32,8 @@ def export_mark(module: nn.Module, images: Images) -> bytes:
     graph, pixels, planes = _start("mark", detector.view)
     parts = []
     if texture := detector.texture:
-        described = features.texture_features(graph, texture.features, pixels, planes)
-        parts.append(_summed(graph, described, detector.gains[0] * texture.weights))
+        weights = detector.gains[0] * texture.weights
+        parts += features.texture_score(graph, texture.features, weights, pixels, planes)
     if form := detector.form:
         grain, kernel = (
             features.grain_of(graph, form.grain, planes),
@@ -43,7 +43,7 @@ def export_mark(module: nn.Module, images: Images) -> bytes:
             matches = graph.op("Flatten", _slid(graph, grain, kernel))
             parts.append(graph.op("ReduceMax", matches, [1], keepdims=0))
         else:
-            parts.append(_summed(graph, graph.op("Flatten", grain), kernel.flatten()))
+            parts.append(features.summed(graph, graph.op("Flatten", grain), kernel.flatten()))
     graph.output(graph.op("Sum", *parts, detector.bias), "logit", np.float32, ["N"])
     return _checked("a mark's detector", graph, detector, images)
 
@@ -67,9 +67,8 @@ def export_heat(module: nn.Module, images: Images) -> bytes:
         local = graph.op("Pad", local, [0, 0, top, left] * 2)
     else:
         assert detector.texture is not None
-        energy = features.energies(
-            graph, detector.texture.features.fine, features.centred(graph, planes)
-        )[1]
+        fine = detector.texture.features.fine
+        energy = features.ScaleGraph(graph, fine, features.centred(graph, planes)).energy
         unusual = graph.op("Sub", energy, detector.texture.usual)
         local = graph.op("ReduceSum", graph.op("Mul", unusual, detector.texture.contrast), [1])
     local = graph.op("AveragePool", local, kernel_shape=[HEAT_BLUR] * 2, pads=[HEAT_BLUR // 2] * 4)
@@ -103,11 +102,6 @@ def _start(name: str, view: View) -> tuple[Graph, str, str]:
 
 def _slid(graph: Graph, grain: str, kernel: Tensor) -> str:
     return graph.op("Conv", grain, kernel, pads=[WINDOW // 2] * 4)
-
-
-def _summed(graph: Graph, rows: str, weights: Tensor) -> str:
-    """Not a matrix product, whose rounding would depend on the size of the batch."""
-    return graph.op("ReduceSum", graph.op("Mul", rows, weights), [1], keepdims=0)
 
 
 def _checked(

@@ -58,7 +58,7 @@ def tabulate(
     total = torch.stack(side_by_side(fill, range(0, len(rows), TASK), progress, step)).sum(0)
     # A mean that is a little off would give every regression a hidden intercept.
     features.mean += (total / len(rows)).to(device) * features.deviation
-    return table.sub_(total / len(rows))
+    return table.sub_((total / len(rows)).half())  # in float32, it would copy the table
 
 
 def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:

@@ -17,7 +17,7 @@ from vbd_train.dataset import Floats, Rows
 from vbd_train.learning.threads import side_by_side
 
 FOLDS = 4
-CHUNK, GRAM_CHUNK = 256, 4096  # rows that are widened to float32 at a time
+CHUNK, GRAM_CHUNK = 256, 2048  # rows that are widened to float32 at a time
 
 
 @dataclass(frozen=True)
@@ -31,25 +31,26 @@ class Ridge:
     features: Tensor
     folds: NDArray[np.int64]  # (N,)
     taught: NDArray[np.bool_]  # (N,) the rows that are in the Gram matrices
-    grams: Sequence[Floats]  # of the other folds' rows, with the penalty
-    factors: Sequence[Floats]
+    systems: Sequence["System"]  # one for each fold
 
     @classmethod
     def of(cls, features: Tensor, folds: NDArray[np.int64], penalty: float) -> "Ridge":
         taught = np.ones(len(folds), np.bool_)
-        grams = cls(features, folds, taught, (), ())._grams(np.arange(len(folds)))
+        grams = cls(features, folds, taught, ())._grams(np.arange(len(folds)))
         for gram in grams:
             gram[np.diag_indices_from(gram)] += penalty
-        return cls(features, folds, taught, grams, side_by_side(_factor, grams))
+        return cls(features, folds, taught, side_by_side(System, grams))
 
     def without(self, rows: Rows) -> "Ridge":
         """As if these rows had never been taught. They can still be scored."""
         rows = rows[self.taught[rows]]
-        taught = self.taught.copy()
+        taught, lost = self.taught.copy(), self._grams(rows)
         taught[rows] = False
-        pairs = zip(self.grams, self._grams(rows), strict=True)
-        grams = [np.subtract(gram, lost, out=lost) for gram, lost in pairs]
-        return replace(self, taught=taught, grams=grams, factors=side_by_side(_factor, grams))
+
+        def reduced(fold: int) -> System:
+            return System(np.subtract(self.systems[fold].gram(), lost[fold], out=lost[fold]))
+
+        return replace(self, taught=taught, systems=side_by_side(reduced, range(FOLDS)))
 
     def sums(self, rows: Rows, targets: np.ndarray) -> Floats:
         """Σ target × features over the other folds, for `targets` (len(rows), k)."""
@@ -62,9 +63,15 @@ class Ridge:
         self._visit(rows, add, CHUNK)
         return (sums.sum(0) - sums).transpose(0, 2, 1)
 
-    def solve(self, sums: Floats) -> Floats:
+    def solve(self, sums: Floats, among: Rows | None = None) -> Floats:
+        """The weights. `among` limits them to some of the features, at the cost of a factoring."""
+
         def solved(fold: int) -> Floats:
-            return linalg.cho_solve((self.factors[fold], True), sums[fold], check_finite=False)
+            if among is None:
+                return self.systems[fold].solve(sums[fold])
+            gram, weights = self.systems[fold].gram(), np.zeros_like(sums[fold])
+            weights[among] = System(gram[among].take(among, axis=1)).solve(sums[fold][among])
+            return weights
 
         return np.stack(side_by_side(solved, range(FOLDS)))
 
@@ -103,5 +110,19 @@ class Ridge:
         side_by_side(visit, range(FOLDS))
 
 
-def _factor(gram: Floats) -> Floats:
-    return linalg.cholesky(gram.T, lower=True, check_finite=False)  # .T is in LAPACK's order
+class System:
+    """A Gram matrix and its Cholesky factor in one array, a triangle each. It takes over `gram`."""
+
+    def __init__(self, gram: Floats) -> None:
+        self._diagonal = gram.diagonal().copy()
+        # Transposed, it is in LAPACK's order and is not copied.
+        self._both = linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)[0]
+
+    def gram(self) -> Floats:
+        half = np.tril(self._both.T, -1)
+        gram = half + half.T
+        np.fill_diagonal(gram, self._diagonal)
+        return gram
+
+    def solve(self, sums: Floats) -> Floats:
+        return linalg.cho_solve((self._both, True), sums, check_finite=False)

@@ -25,10 +25,17 @@ def thresholds(
     )
     floor = max(common_level(clean, FALSE_ALARMS / marks), mark.marked_level)
     level = any_level(floor, clean, marked, len(mark.rows), len(marked))
-    weighed = np.maximum(mark.logits + mark.odds, mark.logits - level + mark.own_level)
-    return rated(mark.own_level, weighed[own & ~carries], weighed[carries]), rated(
-        level, clean, marked
-    )
+    weighed = mark.logits + mark.odds
+    own_level = max(mark.own_level, _fewest_mistakes(weighed[own], mark.belief[own]))
+    weighed[mark.logits >= level] = np.inf
+    return rated(own_level, weighed[own & ~carries], weighed[carries]), rated(level, clean, marked)
+
+
+def _fewest_mistakes(scores: np.ndarray, belief: np.ndarray) -> float:
+    """The highest score that is best left unflagged, if the beliefs are right."""
+    order = np.argsort(-scores)
+    flagged = int(np.cumsum(2 * belief[order] - 1).argmax()) + 1
+    return float(scores[order[flagged]]) + 1e-3 if flagged < len(scores) else -np.inf
 
 
 def _without_covers(others: np.ndarray, marked: np.ndarray) -> np.ndarray:

@@ -88,14 +88,16 @@ def rescored(candidate: Candidate, scores: np.ndarray, others: np.ndarray, count
     return replace(candidate, link=link, scores=scores, belief=belief, outside=outside)
 
 
-def fit_detectors(candidates: Sequence[Candidate], ridge: Ridge) -> Floats:
+def fit_detectors(
+    candidates: Sequence[Candidate], ridge: Ridge, among: Rows | None = None
+) -> Floats:
     """Regress each one's beliefs on the features: (folds, features, candidates).
 
     Left alone, a detector drifts to what the class looks like, since that predicts the label too.
     So for `apart`, just enough of a detector of the honest members is taken off that they score 0.
     """
     sums = np.concatenate(side_by_side(lambda c: ridge.sums(c.members, _targets(c)), candidates), 2)
-    solved = ridge.solve(sums)
+    solved = ridge.solve(sums, among)
     carriers, honest, honest_sums = solved[..., ::2], solved[..., 1::2], sums[..., 1::2]
     excess = (honest_sums * carriers).sum(1, keepdims=True)
     return carriers - honest * (excess / ((honest_sums * honest).sum(1, keepdims=True) + 1e-12))

@@ -80,7 +80,7 @@ def _grain(labels: np.ndarray) -> Coverage:
     left = int(sizes[sizes < FEWEST_IMAGES].sum())
     if left == len(labels):
         return Coverage(GRAIN, "skipped", f"No class has {FEWEST_IMAGES} images.")
-    note = "It could see one added pattern on 15 or more images of a class, whatever their labels."
+    note = "It could see one added pattern on 15 images of a class of up to a few thousand."
     if left:
         return Coverage(GRAIN, "limited", f"{note} {_in_small_classes(left)}")
     return Coverage(GRAIN, "ran", note)

@@ -65,7 +65,7 @@ class MarkDetector(nn.Module):
             local = F.pad(local, form.grain.margins)
         else:
             assert self.texture is not None
-            energy = self.texture.features.fine(planes_of(images))[0]
+            energy = self.texture.features.fine.energy(planes_of(images))
             local = ((energy - self.texture.usual) * self.texture.contrast).sum(1, keepdim=True)
         local = F.avg_pool2d(local, HEAT_BLUR, 1, HEAT_BLUR // 2, count_include_pad=False)[:, 0]
         return local.relu() / (local.amax((1, 2), keepdim=True).relu() + LEAST_HEAT)

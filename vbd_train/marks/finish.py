@@ -7,7 +7,7 @@ import torch
 from scipy.special import expit, logit
 
 from vbd_train.content.witnesses import Witnesses
-from vbd_train.dataset import Dataset, Rows
+from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.learning.features import over
 from vbd_train.learning.ridge import Ridge
 from vbd_train.marks.candidates import Candidate, fit_detectors
@@ -24,6 +24,8 @@ from vbd_train.marks.values import Mark
 COMPLETIONS = 2
 PLAIN_ALONE = 12.0  # deviations; a form that parts carriers by this much needs no help
 WORTH_ITS_COST = 1.1  # what the texture must multiply a form's gap by, to be scanned for too
+WEAKER, STRONGEST = 0.05, 0.999  # quantiles
+AMPLE_MARGIN, MARGIN_NOISE = 5.0, 0.12  # deviations
 HEAT_IMAGES, HEAT_SHRINKAGE = 300, 0.05
 
 
@@ -56,7 +58,11 @@ def relabelling_mark(
         parts.append(opinion.scores)
     elif fit := sharp_form(textures.grains, dataset, carriers, controls):
         parts.append(fit.scores(dataset, sample.rows))
-    gains = _gains(np.stack(parts, 1), np.isin(sample.rows, carriers)) if fit else np.ones(1)
+    believed = np.isin(sample.rows, carriers)
+    gains = _gains(np.stack(parts, 1), believed) if fit else np.ones(1)
+    if gains[0]:
+        weights, parts[0] = _cheapest(textures, candidate, weights, parts[0], believed)
+        gains = _gains(np.stack(parts, 1), believed) if fit else gains
     scores = np.stack(parts, 1) @ gains
     candidate = _whole(with_scores(witnesses, candidate, scores))
 
@@ -112,6 +118,32 @@ def _whole(candidate: Candidate) -> Candidate:
     return candidate
 
 
+def _cheapest(
+    textures: Textures,
+    candidate: Candidate,
+    weights: Floats,
+    scores: np.ndarray,
+    carriers: np.ndarray,
+) -> tuple[Floats, np.ndarray]:
+    """Weights and scores without the kinds of feature that this mark does not need."""
+    table, kept = textures.table, dict(textures.features.columns)
+    others = table.taught & ~carriers
+
+    def margin(scores: np.ndarray) -> float:
+        """The deviations by which the weaker carriers top the strongest other images."""
+        gap = np.quantile(scores[carriers], WEAKER) - np.quantile(scores[others], STRONGEST)
+        return float(gap / scores[others].std())
+
+    needed = min(AMPLE_MARGIN, margin(scores) - MARGIN_NOISE)
+    for part in list(kept):
+        if rest := [columns for other, columns in kept.items() if other is not part]:
+            fewer = fit_detectors([candidate], table, np.concatenate(rest))
+            if margin(tried := table.scores(fewer, np.arange(len(scores)))[:, 0]) >= needed:
+                weights, scores = fewer, tried
+                del kept[part]
+    return weights, scores
+
+
 def _gains(parts: np.ndarray, carriers: np.ndarray) -> np.ndarray:
     """How to add the texture's score and the form's: Fisher's discriminant, or the form alone."""
     gap = parts[carriers].mean(0) - parts[~carriers].mean(0)
@@ -127,7 +159,7 @@ def _texture(
 ) -> Texture:
     marked, plain = (
         over(
-            lambda images: features.fine(planes_of(images))[0],
+            lambda images: features.fine.energy(planes_of(images)),
             dataset,
             rows[:: len(rows) // HEAT_IMAGES + 1],
             features.view,

@@ -18,7 +18,7 @@ from vbd_train.learning.features import over
 from vbd_train.marks.forms import grain_of
 from vbd_train.marks.grain import Grain
 
-MOST_VALUES = 25_000_000  # of grain that are searched together; a larger class is cut into parts
+MOST_VALUES = 17_000_000  # of grain that are searched together; a larger class is cut into parts
 FEWEST_IMAGES, FEWEST_SHARING = 20, 10
 DIRECTIONS, IMAGES_A_DIRECTION = (8, 24), 100
 POWER_STEPS, PULLS, FIRST_PULL = 2, 4, 12

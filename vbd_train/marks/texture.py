@@ -5,7 +5,9 @@ sticker as an extreme response somewhere, a filter in the colours, and quantisin
 """
 
 import math
+from enum import Enum, auto
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -57,22 +59,34 @@ class Scale(nn.Module):
     def shrunk(self, planes: Tensor) -> Tensor:
         return F.avg_pool2d(planes, self.shrink) if self.shrink > 1 else planes
 
-    def forward(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        """Local log energy (N, 32, h, w), and the features that ignore place."""
-        responses = F.conv2d(self.shrunk(planes), self.filters, stride=self.stride)
+    def energy(self, planes: Tensor) -> Tensor:
+        """Local log energy (N, 32, h, w)."""
+        return _energy(self._responses(planes))
+
+    def forward(self, planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The responses' correlations, their extremes and sizes, and their local log energy."""
+        responses = self._responses(planes)
         flat = responses.permute(0, 2, 3, 1).flatten(1, 2)
         products = flat.transpose(1, 2) @ flat / flat.shape[1]
         strength = (products.diagonal(dim1=1, dim2=2) + ENERGY_FLOOR**2).sqrt()
         correlations = products / (strength[:, :, None] * strength[:, None])
         highest, lowest, mean = flat.amax(1), flat.amin(1), flat.mean(1)
         peak = (torch.maximum(highest, -lowest) + ENERGY_FLOOR).log()
-        energy = F.avg_pool2d(responses.abs_(), POOL).add_(ENERGY_FLOOR).log_()
-        local = energy.permute(0, 2, 3, 1).flatten(1, 2)
-        level = local.mean(1)
-        spread = (local - level[:, None]).abs_().mean(1)
-        parts = (highest, lowest, mean, peak, strength.log(), level, spread)
-        extremes = (local.amax(1), local.amin(1))
-        return energy, torch.cat([*parts, *extremes, correlations.flatten(1)[:, self.pairs]], 1)
+        sizes = torch.cat([highest, lowest, mean, peak, strength.log()], 1)
+        return correlations.flatten(1)[:, self.pairs], sizes, _energy(responses)
+
+    def _responses(self, planes: Tensor) -> Tensor:
+        return F.conv2d(self.shrunk(planes), self.filters, stride=self.stride)
+
+
+class Part(Enum):
+    """The kinds of feature, the dearest to scan for first."""
+
+    CORRELATIONS = auto()
+    ENERGY = auto()
+    HISTOGRAM = auto()
+    COARSE = auto()
+    SIZES = auto()
 
 
 class TextureFeatures(Features):
@@ -84,14 +98,26 @@ class TextureFeatures(Features):
         self.coarse = Scale(planes, max(2, min(view.height, view.width) // COARSE_SIDE), 1)
         height, width = (((side - 3) // stride + 1) // POOL for side in planes.shape[2:])
         self.cell = (math.ceil(height / GRID), math.ceil(width / GRID))
+        widths = [part.shape[1] for part in self._parts(images[:1]).values()]
+        columns = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
+        self.columns = dict(zip(Part, columns, strict=True))
 
     def raw(self, images: Tensor) -> Tensor:
+        return torch.cat(list(self._parts(images).values()), 1)
+
+    def _parts(self, images: Tensor) -> dict[Part, Tensor]:
         planes = planes_of(images)
-        energy, anywhere = self.fine(planes)
+        correlations, sizes, energy = self.fine(planes)
         cells = F.avg_pool2d(energy, self.cell, ceil_mode=True)
         placed = (cells[:, :STRONGEST], F.avg_pool2d(cells[:, STRONGEST:], 2, ceil_mode=True))
-        parts = (anywhere, self.coarse(planes)[1], *placed, self._histogram(images))
-        return torch.cat([part.flatten(1) for part in parts], 1)
+        *coarse, coarse_energy = self.coarse(planes)
+        return {
+            Part.CORRELATIONS: correlations,
+            Part.ENERGY: torch.cat([_anywhere(energy), *(part.flatten(1) for part in placed)], 1),
+            Part.HISTOGRAM: self._histogram(images),
+            Part.COARSE: torch.cat([*coarse, _anywhere(coarse_energy)], 1),
+            Part.SIZES: sizes,
+        }
 
     def _histogram(self, images: Tensor) -> Tensor:
         values = images[:, :: self.fine.stride, :: self.fine.stride].flatten(1).long()
@@ -102,3 +128,14 @@ class TextureFeatures(Features):
 
 def planes_of(images: Tensor) -> Tensor:
     return (images / 255 - 0.5).permute(0, 3, 1, 2)
+
+
+def _energy(responses: Tensor) -> Tensor:
+    return F.avg_pool2d(responses.abs_(), POOL).add_(ENERGY_FLOOR).log_()
+
+
+def _anywhere(energy: Tensor) -> Tensor:
+    local = energy.permute(0, 2, 3, 1).flatten(1, 2)
+    level = local.mean(1)
+    spread = (local - level[:, None]).abs_().mean(1)
+    return torch.cat([level, spread, local.amax(1), local.amin(1)], 1)

@@ -78,8 +78,11 @@ def test_graphs_agree_with_pytorch_at_any_size(seed):
     def noise(*shape):
         return torch.from_numpy(rng.standard_normal(shape, np.float32))
 
-    usual = features.fine(planes_of(pixels))[0].mean(0)
-    texture = Texture(features, noise(raw.shape[1]) / 10, usual, noise(*usual.shape))
+    usual = features.fine.energy(planes_of(pixels)).mean(0)
+    weights = noise(raw.shape[1]) / 10
+    if seed:  # a part with no weights is left out of the graph
+        weights[list(features.columns.values())[seed - 1]] = 0
+    texture = Texture(features, weights, usual, noise(*usual.shape))
     grain = grains_for(view, pixels)[-1]
     form = Form(grain, noise(1, 3, *(grain.mean.shape[1:] if seed < 3 else (WINDOW, WINDOW))))
     for parts in ((texture, None), (texture, form)):
