@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.allocator import release_freed_memory
 from vbd_train.learning.batches import batches, read
 from vbd_train.learning.threads import side_by_side
 
@@ -56,6 +57,7 @@ def tabulate(
         return part.sum(0)
 
     total = torch.stack(side_by_side(fill, range(0, len(rows), TASK), progress, step)).sum(0)
+    release_freed_memory()
     # A mean that is a little off would give every regression a hidden intercept.
     features.mean += (total / len(rows)).to(device) * features.deviation
     return table.sub_((total / len(rows)).half())  # in float32, it would copy the table
@@ -63,8 +65,16 @@ def tabulate(
 
 def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:
     """`function` of these rows' images, brought to the CPU. There must be at least one."""
-    parts = np.array_split(rows, len(rows) // TASK + 1)
-    return torch.cat(side_by_side(lambda part: _over(function, dataset, part, view, device), parts))
+    first = _over(function, dataset, rows[:1], view, device)
+    results = first.new_empty((len(rows), *first.shape[1:]))
+
+    def fill(start: int) -> None:
+        results[start : start + TASK] = _over(
+            function, dataset, rows[start : start + TASK], view, device
+        )
+
+    side_by_side(fill, range(0, len(rows), TASK))
+    return results
 
 
 @torch.no_grad()
