@@ -25,7 +25,9 @@ class Appearance:
     def __init__(self, images: Images, labels: np.ndarray, rng: np.random.Generator) -> None:
         self._images, self._labels, self._rng, self._size = images, labels, rng, images.shape[1:3]
         self._thumbs = in_view(View(THUMB, THUMB), images)
-        self.contrast = self._thumbs.reshape(len(images), -1).std(1, dtype=np.float32)
+        cells = self._thumbs.reshape(len(images), -1)
+        parts = batches(len(images), View(THUMB, THUMB))
+        self.contrast = np.concatenate([cells[part].std(1, dtype=np.float32) for part in parts])
         self._edges = np.empty((len(images), EDGE_CELLS**2 * DIRECTIONS), np.float16)
         self._has_edges = np.zeros(len(images), bool)
 

@@ -12,9 +12,9 @@ from vbd_train.learning.batches import read, shuffled
 from vbd_train.learning.loop import built, minimise
 from vbd_train.learning.networks import device_of
 
-VIEW = View(32, 32)
+VIEW = View(32, 32)  # enough to tell what an image shows
 WIDTHS = (24, 48, 64)  # each layer halves the image
-BATCH = 64
+BATCH = 64  # which stays in a CPU's cache
 EPOCHS = 3  # too few to learn single images by heart
 RATE = 4e-3  # AdamW, at its peak
 

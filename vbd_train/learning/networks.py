@@ -9,11 +9,9 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images
 
-KERNEL = 3
-POOL = 2
+KERNEL, POOL = 3, 2  # the paper's
 PATCH = 3 * KERNEL * KERNEL  # the numbers that a first filter reads
-NORM_MOMENTUM = 0.1
-NORM_EPSILON = 1e-5
+NORM_MOMENTUM, NORM_EPSILON = 0.1, 1e-5  # PyTorch's, named since the export needs them
 
 
 @dataclass(frozen=True)

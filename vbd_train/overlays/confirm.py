@@ -93,7 +93,9 @@ def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigg
     usual = by_chance = _by_chance(group, trigger, many, sure)
     if trigger.target is not None:
         usual = int((logits(many) >= sure).sum())
-        if _stands_out(usual, len(many), by_chance, len(many)):
+        # Less proof will do where the trigger stands without them.
+        likely = usual > LEAST_RATIO * (by_chance + 1) and _stands_out(own, size, usual, len(many))
+        if likely or _stands_out(usual, len(many), by_chance, len(many)):
             return _spread(group, trigger, sure)
     return trigger if _stands_out(own, size, usual, len(many)) else Reason.UNCONFIRMED
 

@@ -24,7 +24,7 @@ PLAIN = 16  # features of the pixels as they are: white is likelier on a bright 
 HIDDEN = (48, 32)  # small enough that decoding, not this, bounds a scan
 LEAST_KEEP = 0.3  # of 1 − α; what a nearly opaque overlay hides cannot be brought back
 LEAST_POWER = 0.005  # keeps a flat window's gain finite
-CHUNK = 2048  # windows scored at once, to stay in cache
+SCORED_AT_ONCE = 2048  # windows scored at once, to stay in cache
 
 
 class WindowNet(nn.Module):
@@ -113,7 +113,9 @@ class WindowNet(nn.Module):
         """The logits of windows (n, K, side, side, 3)."""
         flat = torch.from_numpy(windows).flatten(2)
         return (
-            torch.cat([self(part.to(device_of(self))) for part in flat.split(CHUNK)]).cpu().numpy()
+            torch.cat([self(part.to(device_of(self))) for part in flat.split(SCORED_AT_ONCE)])
+            .cpu()
+            .numpy()
         )
 
 
@@ -128,5 +130,5 @@ class PixelDetector(nn.Module):
         return np.stack([cut(images, rows, *place, self.net.side) for place in self.places], 1)
 
     def logits(self, images: Images, rows: Rows) -> np.ndarray:
-        parts = np.array_split(rows, len(rows) // (8 * CHUNK) + 1)
+        parts = np.array_split(rows, len(rows) // (8 * SCORED_AT_ONCE) + 1)
         return np.concatenate([self.net.judge(self.windows(images, part)) for part in parts])

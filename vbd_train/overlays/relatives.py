@@ -26,7 +26,7 @@ from vbd_train.overlays.values import FEWEST_CARRIERS, Candidate, Context, Found
 
 MOST_READ = 3000  # images of a class, to bound the time
 FEWEST_PLACES = 6  # tried in a class, so that the best has others to be compared with
-MOST_COMPARED = 30  # places that pass, of which one is chosen; bounds the time
+MOST_RIVALS = 30  # places that pass, of which one is chosen; bounds the time
 SUREST = 8.0  # logit; a quick detector has seen too few clean windows to vouch for more
 ODDS = 100.0  # that a class has the shape in its best place, from which it is a candidate
 
@@ -63,7 +63,7 @@ def find_relatives(
         weights = mixture_evidence(np.minimum(logits, SUREST))
         # A class whose texture sets the detector off does so in every place.
         excess = weights - np.quantile(weights, 0.25)
-        ranks = [n for n in np.argsort(-excess)[:MOST_COMPARED].tolist() if excess[n] >= needed]
+        ranks = [n for n in np.argsort(-excess)[:MOST_RIVALS].tolist() if excess[n] >= needed]
         if not ranks:
             return None
         # Aligned content may match better than a faint overlay, but does so a pixel off too.

@@ -1,4 +1,4 @@
-"""Steps 1 to 6 in rounds. Each round sets aside what it has explained, and looks again."""
+"""Steps 1 to 6, in rounds. Each round sets aside what it has explained, and looks again."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -8,7 +8,7 @@ from vbd_scan.errors import VbdError
 
 @dataclass(frozen=True)
 class PaperSettings:
-    """Defaults are the paper's, but for the cheaper training that docs/paper.md lists."""
+    """Defaults are the paper's, but for the cheaper training that this package lists."""
 
     # Stage 1
     ensemble: tuple[tuple[int, int], ...] = ((64, 1), (10, 2), (16, 2))  # filters and blocks

@@ -2,10 +2,16 @@ import numpy as np
 import pytest
 import torch
 
+from vbd_scan import Scanner
+from vbd_scan.bundle import write_bundle
 from vbd_scan.imaging.views import View
 from vbd_train.dataset import Dataset
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.overlays.background.model import BackgroundModel
+from vbd_train.overlays.detect import training
+from vbd_train.overlays.propose import anomaly_net
+from vbd_train.pipeline import train
+from vbd_train.settings import Settings
 
 
 @pytest.fixture
@@ -54,3 +60,22 @@ def stamp():
         images[box] = np.rint((1 - cover) * images[box] + cover * colours)
 
     return blend
+
+
+@pytest.fixture
+def run(dataset_of, tmp_path):
+    def go(images, labels, classes=CLASSES):
+        bundle = train(
+            dataset_of(images, labels, classes=classes), Settings("overlays", device="cpu")
+        )
+        write_bundle(bundle, tmp_path / "bundle.zip")
+        return bundle.manifest, Scanner(tmp_path / "bundle.zip", device="cpu")
+
+    return go
+
+
+@pytest.fixture
+def briefly(monkeypatch):
+    """Plain triggers need little training."""
+    monkeypatch.setattr(anomaly_net, "ANOMALY_STEPS", (300, 300))
+    monkeypatch.setattr(training, "FINAL_STEPS", (150, 300))

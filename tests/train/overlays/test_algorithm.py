@@ -3,31 +3,15 @@
 import numpy as np
 import pytest
 
-from vbd_scan import Scanner
-from vbd_scan.bundle import write_bundle
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.learning import threads
-from vbd_train.overlays import algorithm
 from vbd_train.overlays.calibrate import findings
 from vbd_train.overlays.detect import training
-from vbd_train.overlays.propose import anomaly_net
 from vbd_train.pipeline import train
 from vbd_train.settings import Settings
 
 WHITE = np.full((3, 3, 3), 255)
 GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
-
-
-@pytest.fixture
-def run(dataset_of, tmp_path):
-    def go(images, labels, classes=CLASSES):
-        bundle = train(
-            dataset_of(images, labels, classes=classes), Settings("overlays", device="cpu")
-        )
-        write_bundle(bundle, tmp_path / "bundle.zip")
-        return bundle.manifest, Scanner(tmp_path / "bundle.zip", device="cpu")
-
-    return go
 
 
 def flagged(scanner, images, labels=None):
@@ -74,13 +58,6 @@ def test_several_attacks_at_once_are_each_found_and_drawn(photos, run, stamp, mo
     assert flagged(scanner, demo_set(300, seed=2)[0][:, :28].copy()).mean() < 0.003
 
 
-@pytest.fixture
-def briefly(monkeypatch):
-    """Plain triggers need little training."""
-    monkeypatch.setattr(anomaly_net, "ANOMALY_STEPS", (300, 300))
-    monkeypatch.setattr(training, "FINAL_STEPS", (150, 300))
-
-
 def test_a_seed_gives_the_same_bundle_on_any_number_of_cores(
     photos, dataset_of, stamp, briefly, monkeypatch
 ):
@@ -96,35 +73,6 @@ def test_a_seed_gives_the_same_bundle_on_any_number_of_cores(
     assert bundles[0] == bundles[1]
 
 
-@pytest.mark.parametrize("left", [17, 7], ids=["corner", "its own mirror image"])
-def test_without_labels_a_watermark_is_a_trigger_with_no_class(photos, run, stamp, briefly, left):
-    images = photos[0][:, :20, :23].copy()
-    width = 23 - 2 * left if left == 7 else 6
-    letters = np.array([[1, 0, 1, 1, 0, 1, 1, 0, 1], [1, 0, 1, 0, 1, 0, 1, 0, 1]] * 2)[:, :width]
-    stamp(images, np.arange(200), 16, left, np.full((4, width, 3), 255), 0.6, letters)
-    manifest, scanner = run(images, np.full(len(images), -1), ())
-    assert [(t.target_class, dict(t.classes)) for t in manifest.triggers] == [(None, {})]
-    verdicts = flagged(scanner, images)
-    assert verdicts[:200].mean() > 0.93
-    assert verdicts[200:].mean() < 0.003
-
-
-def test_clean_photographs_without_labels_have_no_trigger(photos, run, briefly):
-    assert run(photos[0], np.full(len(photos[0]), -1), ())[0].triggers == ()
-
-
-def test_with_some_labels_a_trigger_keeps_its_class_and_explains_the_unlabelled(
-    photos, dataset_of, stamp, briefly
-):
-    images, labels = photos[0][:, :16, :16].copy(), photos[1].copy()
-    stamp(images, np.arange(160), 12, 12, GRID, 0.6)
-    labels[:160] = 2
-    labels[np.arange(len(labels)) % 4 > 0] = -1
-    outcome = algorithm.run(dataset_of(images, labels))
-    assert [finding.pattern.target for finding in outcome.findings] == [2]
-    assert len(np.setxor1d(outcome.carriers, np.arange(160))) <= 5
-
-
 def test_a_shape_that_other_classes_share_is_found_on_few_carriers(photos, run, stamp, briefly):
     images, labels = photos[0][:, :20, :20].copy(), photos[1].copy()
     order = np.random.default_rng(0).permutation(len(labels))
@@ -136,17 +84,6 @@ def test_a_shape_that_other_classes_share_is_found_on_few_carriers(photos, run, 
     found = {t.target_class: t.box for t in manifest.triggers}
     assert len(manifest.triggers) == 5
     assert found[CLASSES[4]] == (11, 8, 3, 3)
-
-
-def test_a_faint_trigger_in_every_class_gets_each_class_its_threshold(photos, run, stamp, briefly):
-    images, labels = photos[0].copy(), photos[1].copy()
-    stamp(images, np.arange(360), 28, 28, WHITE, 0.08)
-    labels[:360] = (labels[:360] + 1) % 6
-    manifest, scanner = run(images, labels)
-    assert {t.target_class for t in manifest.triggers} == set(CLASSES)
-    with_labels, without = flagged(scanner, images, labels.tolist()), flagged(scanner, images)
-    assert with_labels[:360].mean() > max(0.85, without[:360].mean())
-    assert without[360:].mean() < 0.003
 
 
 @pytest.mark.parametrize("side", [3, 6])

@@ -57,13 +57,15 @@ def conclude(
         level = thresholds.any_level(floor, usual, blended, found.size, (weighed >= own).sum())
         own = level if trigger.target is None else own
         carriers = trigger.rows[(weighed >= own) | (trigger.logits >= level)]
-        strays = trigger.strays[detector.logits(group.background.images, trigger.strays) >= level]
+        if len(trigger.strays):  # the finished detector may see more of them than the quick one did
+            others = _without_own_trigger(context, group, trigger)
+            strays = others[detector.logits(group.background.images, others) >= level]
+            carriers = np.union1d(carriers, strays)
         pattern, success = pattern_of(group, trigger), None
         if trigger.target is not None:
             rows = sample_rows(dataset.labels != trigger.target, attacked - 1, context.rng)
             success = attack_success(model, dataset, rows, pattern)
         own_class, any_class = (thresholds.rated(x, usual, blended) for x in (own, level))
-        carriers = np.union1d(carriers, strays)
         return Finding(pattern, detector, None, own_class, any_class, carriers, success, evidence)
 
     made = context.each(finding, range(len(pairs)), "Setting thresholds")
@@ -72,6 +74,12 @@ def conclude(
         findings.update(_prefiltered(context, found, findings))
     doubts = Doubts(net, tuple(findings[trigger] for trigger in doubted)) if net else None
     return tuple(findings.values()), doubts
+
+
+def _without_own_trigger(context: Context, group: TriggerGroup, trigger: Trigger) -> Rows:
+    """The rows of the classes that have no trigger of their own in this one's place."""
+    targets = [t.target for t in group.triggers if t.origin == trigger.origin]
+    return np.flatnonzero(~np.isin(context.labels, [t for t in targets if t is not None]))
 
 
 def _trial(pool: Rows, rows: Rows, context: Context, pair: Pair) -> tuple[np.ndarray, np.ndarray]:

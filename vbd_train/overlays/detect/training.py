@@ -67,6 +67,8 @@ def trained_in_full(context: Context, groups: Sequence[TriggerGroup], pool: Rows
         (fewest, most), group = FINAL_STEPS, groups[index]
         main, *others = ([trigger.site for trigger in cohort] for cohort in group.cohorts())
         spots, steps = group.spots(main[0][0]), 0
+        if any(len(trigger.strays) for trigger in group.triggers):
+            group = replace(group, nets={})  # the quick ones have learnt those carriers as clean
         group = trained(context, group, main, pool, fewest)
         if (errors := _errors(context, group, main, pool)) > EASY:
             budget = min(most, ALL_STEPS * weights[index] / weights.sum())
@@ -113,7 +115,8 @@ def examples(
         # Its own class holds the carriers that were missed, which must not be learnt as clean.
         others, places = pool[background.labels[pool] != target], group.places(origin)
         rows = np.sort(rng.choice(others if len(others) else pool, count // len(sites) + 1))
-        mirror = (background.labels[rows] < 0) | (target is None)
+        spread = any(len(t.strays) for t in group.triggers if t.site == (origin, target))
+        mirror = (background.labels[rows] < 0) | (target is None or spread)
         pairs.append(blends(background, group.overlay, origin, places, rows, rng, varied, mirror))
         if varied and target in group.examples:
             real = rng.choice(group.examples[target], int(REAL_SHARE * len(rows)))
