@@ -47,7 +47,7 @@ EXTRA = $(if $(filter-out 0 no,$(CUDA)),[cuda])
 $(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"VBD needs Python 3.11 or later. Name one: make PYTHON=python3.11 $(MAKECMDGOALS)")'
-	$(PYTHON) -m venv $(VENV)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	@touch $@
 
 # The install copies cli.py under the name vbd_cli.py, so a change to it needs a new one.

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from vbd_scan.imaging.views import View
 
 FORMAT_VERSION = 2  # the newest that is read; `Manifest.format_version` is the one to write
+OVERLAYS = "overlays"  # the name, in `searches`, of the one that every method runs
 
 Method = Literal["auto", "paper"]  # the rule that a scan follows
 Kind = Literal["overlay", "mark"]

@@ -2,7 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from vbd_scan.bundle.manifest import Coverage, Dismissed, Group, LabelWarning, Manifest, Trigger
+from vbd_scan.bundle.manifest import (
+    OVERLAYS,
+    Coverage,
+    Dismissed,
+    Group,
+    LabelWarning,
+    Manifest,
+    Trigger,
+)
 
 WHOLE = 0.75  # a box that covers this much of a side spans it
 
@@ -33,12 +41,12 @@ def gaps(manifest: Manifest) -> list[Coverage]:
 
 
 def is_unsearched(manifest: Manifest) -> bool:
-    """Whether its set could support no search, so that finding nothing says nothing."""
+    """Whether not even a plain patch would have been seen, so that finding nothing says nothing."""
     if manifest.triggers:
         return False
     if manifest.not_judged and set(manifest.not_judged) >= set(manifest.classes):
         return True
-    return {search.status for search in manifest.searches} == {"skipped"}
+    return any((s.search, s.status) == (OVERLAYS, "skipped") for s in manifest.searches)
 
 
 def not_ruled_out(manifest: Manifest) -> str:

@@ -45,7 +45,7 @@ def conclude(
             f"instead of what an image shows. {gaps}",
         )
     if training and describe.is_unsearched(manifest):
-        meaning = "It is too small for any search, so nothing is known of its images. "
+        meaning = "It is too small: even a plain trigger would go unseen. "
         return Conclusion("doubt", "This set could not be searched", meaning + gaps)
     if training and not manifest.triggers:
         partial = manifest.not_judged or describe.gaps(manifest)

@@ -74,6 +74,8 @@ class Account:
             yield f"{trigger.id}{where}, {flagged}: {what}"
         if len(triggers) > MOST_NAMED:
             yield f"And {counted(len(triggers) - MOST_NAMED, 'more ' + describe.noun(manifest))}."
+        if manifest.dismissed and not triggers:
+            yield f"Dismissed as natural: {counted(len(manifest.dismissed), 'pattern')}."
         if groups := manifest.worth_a_look:
             classes = list(dict.fromkeys(map(describe.target, groups)))
             where = "" if unlabelled else f" in {describe.some(classes, MOST_NAMED)}"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vbd_scan.bundle.manifest import Coverage
+from vbd_scan.bundle.manifest import OVERLAYS, Coverage
 from vbd_scan.text import counted
 from vbd_scan.verdict import UNLABELLED
 from vbd_train.content.sample import SMALLEST_CLASS
@@ -13,9 +13,10 @@ from vbd_train.marks.grain_search import FEWEST_IMAGES
 from vbd_train.marks.texture import SMALLEST_SIDE
 from vbd_train.overlays.background import model as overlay_model
 
-OVERLAYS, MARKS, GRAIN, LABELS = "overlays", "marks", "grain", "label flips"
+MARKS, GRAIN, LABELS = "marks", "grain", "label flips"
 WEAK_WITNESS = 1.2  # deviations between a class and the others; under this, doubt says little
 SMALL_SET = 2000  # a texture has more features than that
+TINY_SET = 200  # in fewer images, even an opaque patch on a fifth of them was missed
 TOO_SMALL = f"The images are under {SMALLEST_SIDE} pixels a side."
 
 
@@ -27,12 +28,17 @@ def of_overlays(dataset: Dataset, outcome: Outcome) -> Coverage:
     small = np.isin(dataset.labels, outcome.not_judged)
     if small.all() or min(dataset.view.height, dataset.view.width) < overlay_model.SMALLEST_SIDE:
         return Coverage(OVERLAYS, "skipped", "The images are too few or too small.")
+    count = len(dataset.labels)
+    if count < TINY_SET and not outcome.findings:
+        return Coverage(OVERLAYS, "skipped", f"It sees next to nothing in under {TINY_SET} images.")
     note = "It could see the same pixels in the same place, on five or more images of a class."
     if (dataset.labels == UNLABELLED).all():
         note = "It could see the same pixels in the same place, on part of the set."
+    if count < SMALL_SET:
+        note = f"With {count:,} images, it could see only a plain overlay on some twenty or more."
     if small.any():
         return Coverage(OVERLAYS, "limited", f"{note} {_in_small_classes(small.sum())}")
-    return Coverage(OVERLAYS, "ran", note)
+    return Coverage(OVERLAYS, "limited" if count < SMALL_SET else "ran", note)
 
 
 def of_marks(
