@@ -22,6 +22,7 @@ from vbd_train.marks.texture import TextureFeatures, planes_of
 from vbd_train.marks.values import Mark
 
 COMPLETIONS = 2
+PAST_CHANCE = 6.0  # deviations
 PLAIN_ALONE = 12.0  # deviations; a form that parts carriers by this much needs no help
 WORTH_ITS_COST = 1.1  # what the texture must multiply a form's gap by, to be scanned for too
 WEAKER, STRONGEST = 0.05, 0.999  # quantiles
@@ -94,12 +95,16 @@ def relabelling_mark(
 def isolated_mark(
     fit: Fit, target: int | None, rows: Rows, scores: np.ndarray, own: np.ndarray, middle: float
 ) -> Mark:
-    """A pattern that a gap sets apart. Its threshold is half way to its carriers' `middle`."""
+    """A pattern that a gap sets apart. `middle` is its carriers' median score.
+
+    The threshold is low in the gap, since carriers vary more than other images do.
+    """
     usual, deviation = float(np.median(scores)), deviation_of(scores)
-    link = Link(START_SLOPE / deviation, -START_SLOPE / deviation * (usual + middle) / 2)
+    depth = (middle - usual) / deviation
+    level = min(max(depth / 3, PAST_CHANCE), depth / 2)
+    link = Link(START_SLOPE / deviation, -START_SLOPE * (usual / deviation + level))
     marked = link.marked(scores)
     detector = MarkDetector(fit.grain.view, None, fit.form, (0.0, link.slope), link.offset)
-    depth = (middle - usual) / deviation
     odds = np.zeros(len(rows))
     return Mark(target, detector, None, rows, marked, odds, own * expit(marked), 0, 0, depth, None)
 

@@ -43,6 +43,9 @@ def differences(marked: Images, plain: Images) -> str:
     shifts = (_traits(marked).mean(0) - usual.mean(0)) / (usual.std(0) + 1e-3)
     ranked = [t for t in np.argsort(-np.abs(shifts))[:MOST_TRAITS] if abs(shifts[t]) >= NOTICEABLE]
     said = [TRAITS[trait][int(shifts[trait] > 0)] for trait in ranked]
+    said.sort()  # so that a verb is said once
+    verbs = ["", *(phrase.split()[0] + " " for phrase in said)]
+    said = [phrase.removeprefix(verb) for phrase, verb in zip(said, verbs, strict=False)]
     listed = " and ".join(filter(None, (", ".join(said[:-1]), *said[-1:])))
     return f" Beside ordinary images they {listed}." if said else ""
 
