@@ -14,7 +14,7 @@ TEST_ENV = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 .PHONY: help demo test test-lowest lint offline-kit
 
 help:
-	@echo "make demo                plant a trigger in a small dataset, and find it"
+	@echo "make demo                plant an overlay and a mark in a small dataset, and find them"
 	@echo "make test                run the tests"
 	@echo "make test-lowest         run them on the lowest versions that pyproject.toml allows"
 	@echo "make lint                run ruff, import-linter and mypy"
