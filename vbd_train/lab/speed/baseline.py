@@ -15,7 +15,7 @@ from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.processes import allow
 from vbd_scan.verdict import UNLABELLED
-from vbd_scan.workers.job import SCORE_SECONDS, Chunk
+from vbd_scan.workers.job import SCORE_SECONDS, Chunk, Cut
 from vbd_train.learning.networks import KERNEL, POOL, Architecture, margin
 
 STAND_IN_FILTERS = 32  # as in the paper's detector
@@ -46,6 +46,7 @@ class BaselineJob:
             allow(SCORE_SECONDS)
             images = {}
             for row, content in enumerate(chunk.contents):
+                assert not isinstance(content, Cut)  # only an audit sends those
                 try:
                     images[row] = decode(Source("", "", content).read()).image
                 except ImageError:

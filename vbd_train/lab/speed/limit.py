@@ -7,7 +7,7 @@ import numpy as np
 
 from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import ImageError
-from vbd_scan.workers.job import Chunk
+from vbd_scan.workers.job import Chunk, Cut
 
 
 class BareJob:
@@ -29,6 +29,7 @@ def _decode_all(chunk: Chunk) -> int:
                 with open(content, "rb") as file:
                     data = file.read()
             else:
+                assert not isinstance(content, Cut)  # only an audit sends those
                 data = Source("", "", content).read()
             cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
         except (OSError, ImageError, cv2.error):
