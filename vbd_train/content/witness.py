@@ -13,6 +13,7 @@ from vbd_train.learning.threads import side_by_side
 SHRINKAGE = 0.01  # of the scores' covariance, which is singular: they sum to zero
 COVARIANCE_IMAGES, TEMPERATURE_IMAGES = 30_000, 4000
 TEMPERATURES = (0.01, 3.0)
+WEAK = 1.2  # deviations between a class and the others; under this, doubt says little
 ODDS_LIMIT = 4.0  # logits: the most that content may say, since honest labels are sometimes wrong
 
 
@@ -30,6 +31,10 @@ class Witness:
     accuracy: float  # out of fold, and as if the classes were of one size
     typical: Floats  # (classes, classes): each class's mean logits
     separation: float  # deviations between a class's own images' logits for it, and others'
+
+    @property
+    def is_weak(self) -> bool:
+        return self.separation < WEAK
 
     def likeness(self, rows: Rows) -> Floats:
         """Each class's chance, if the classes were of one size."""

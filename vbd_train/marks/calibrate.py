@@ -8,6 +8,7 @@ from vbd_train.marks.values import Mark
 from vbd_train.overlays.calibrate.thresholds import any_level, common_level, rated
 
 FALSE_ALARMS = 0.0004  # of clean images, over all marks: what the overlays leave of the 0.1%
+SEEN_TAIL = (0.15, 0.04)  # shares of clean images, between which carriers are too few to matter
 WEAK_CARRIERS = 0.1  # the quantile from which a score is like a carrier's
 APART = 6.0  # deviations; nearer than this, covers cannot be told from the tail of clean images
 THINNER = 2.0  # a tail thins out, so this many more images above a band than in it are a group
@@ -24,11 +25,22 @@ def thresholds(
         _without_covers(mark.logits[~carries], mark.logits[carries]),
     )
     floor = max(common_level(clean, FALSE_ALARMS / marks), mark.marked_level)
+    if mark.target is None:
+        floor = max(floor, _extrapolated(clean, FALSE_ALARMS / marks))
     level = any_level(floor, clean, marked, len(mark.rows), len(marked))
     weighed = mark.logits + mark.odds
     own_level = max(mark.own_level, _fewest_mistakes(weighed[own], mark.belief[own]))
     weighed[mark.logits >= level] = np.inf
     return rated(own_level, weighed[own & ~carries], weighed[carries]), rated(level, clean, marked)
+
+
+def _extrapolated(clean: np.ndarray, rate: float) -> float:
+    """Where an exponential tail would reach `rate`.
+
+    With carriers in every class, no image is known to be clean, and the far tail cannot be seen.
+    """
+    near, far = np.quantile(clean, [1 - share for share in SEEN_TAIL])
+    return float(far + (far - near) * np.log(SEEN_TAIL[1] / rate) / np.log(np.divide(*SEEN_TAIL)))
 
 
 def _fewest_mistakes(scores: np.ndarray, belief: np.ndarray) -> float:

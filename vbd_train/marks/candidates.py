@@ -94,15 +94,20 @@ def fit_detectors(
     """Regress each one's beliefs on the features: (folds, features, candidates).
 
     Left alone, a detector drifts to what the class looks like, since that predicts the label too.
-    So for `apart`, just enough of a detector of the honest members is taken off that they score 0.
+    So for `apart`, just enough of a detector of the honest members is taken off that they score as
+    other classes do.
     """
-    sums = np.concatenate(side_by_side(lambda c: ridge.sums(c.members, _targets(c)), candidates), 2)
+    count = int(ridge.taught.sum())
+    each = side_by_side(lambda c: ridge.sums(c.members, _targets(c, count)), candidates)
+    sums = np.concatenate(each, axis=2)
     solved = ridge.solve(sums, among)
     carriers, honest, honest_sums = solved[..., ::2], solved[..., 1::2], sums[..., 1::2]
     excess = (honest_sums * carriers).sum(1, keepdims=True)
     return carriers - honest * (excess / ((honest_sums * honest).sum(1, keepdims=True) + 1e-12))
 
 
-def _targets(candidate: Candidate) -> np.ndarray:
+def _targets(candidate: Candidate, count: int) -> np.ndarray:
     honest = (1 - candidate.belief) * expit(-candidate.odds) * candidate.apart
-    return np.stack([candidate.belief, honest], 1)
+    # Features sum to zero, so the other classes' sum is that of the members, negated.
+    less_others = honest.sum() / max(count - len(honest), 1)
+    return np.stack([candidate.belief, honest + less_others], 1)

@@ -14,7 +14,6 @@ from vbd_train.marks.texture import SMALLEST_SIDE
 from vbd_train.overlays.background import model as overlay_model
 
 MARKS, GRAIN, LABELS = "marks", "grain", "label flips"
-WEAK_WITNESS = 1.2  # deviations between a class and the others; under this, doubt says little
 SMALL_SET = 2000  # a texture has more features than that
 TINY_SET = 200  # in fewer images, even an opaque patch on a fifth of them was missed
 TOO_SMALL = f"The images are under {SMALLEST_SIDE} pixels a side."
@@ -58,7 +57,7 @@ def of_marks(
     classes = len(sample.classes)
     skill = f"The witness names {witness.accuracy:.0%} of images rightly, in {classes:,} classes."
     limits = []
-    if witness.separation < WEAK_WITNESS:
+    if witness.is_weak:
         limits.append(
             "That is too weak to tell which are relabelled; --encoder gives a stronger one."
         )

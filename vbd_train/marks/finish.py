@@ -118,7 +118,7 @@ def _whole(candidate: Candidate) -> Candidate:
     if (split := clean_split(scores, candidate.belief > 0.5)) is not None:
         link = replace(link, slope=split.slope, offset=split.offset)
         return replace(candidate, link=link, belief=expit(link.marked(scores)))
-    if is_distinct(candidate):
+    if is_distinct(candidate) and candidate.target is not None:  # other classes vouch for it
         return replace(candidate, belief=np.maximum(candidate.belief, link.marked(scores) > 0))
     return candidate
 

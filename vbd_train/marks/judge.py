@@ -22,7 +22,7 @@ WHOLLY = 0.85  # asked of the other signs where one of them cannot speak
 MOST_OF_SOURCES = 0.25  # if more of its sources' honest images show it, it is their content
 UNRELATED, KINDRED = 0.25, 0.5
 LONGEST_BURST = 100  # smaller groups of look-alikes are not even listed
-BLUNT, SHARP, STARK = 0.15, 0.6, 0.9
+BLUNT, FAIR, SHARP, STARK = 0.2, 0.4, 0.6, 0.9
 MOSTLY, PURE = 0.5, 0.8
 PROMISING = 0.5
 
@@ -42,6 +42,7 @@ class Signs:
     diversity: float  # the mean of two witnesses'
     kinship: float
     in_sources: float  # the share of its sources' honest images that show the mark
+    telling: bool = True  # the witness knows enough classes, well enough, for diversity to count
     crowding: float = 0.0  # the kinship that comes of taking so many images from its sources
 
 
@@ -84,20 +85,24 @@ def rule(candidate: Candidate, signs: Signs) -> Ruling:
     if not is_possible(candidate) or signs.in_sources > MOST_OF_SOURCES:
         return Ruling.NATURAL
     foreign = content.relabelled - ERRORS * content.error >= SURELY_RELABELLED
-    wholly = foreign and content.relabelled >= WHOLLY and candidate.sharpness >= SHARP
+    foreign = foreign and content.relabelled >= RELABELLED
     # From one or two classes, diversity cannot speak, and carriers are often each other's kin.
-    if wholly and content.clarity >= WHOLLY and signs.kinship - signs.crowding < UNRELATED:
-        return Ruling.TRIGGER
+    if foreign and content.clarity >= WHOLLY and signs.kinship - signs.crowding < UNRELATED:
+        if candidate.sharpness >= (FAIR if candidate.purity >= PURE else SHARP):
+            return Ruling.TRIGGER
+        if signs.diversity < DIVERSE:
+            return Ruling.FAINT
     if signs.kinship >= KINDRED:
         many = len(candidate.hits) > LONGEST_BURST and content.relabelled >= SURELY_RELABELLED
         return Ruling.ONE_KIND if many and is_distinct(candidate) else Ruling.NATURAL
     varied = _varied(candidate, signs)
     if foreign and signs.kinship < UNRELATED:
-        if content.relabelled >= RELABELLED and varied >= DIVERSE:
+        if varied >= DIVERSE:
             # Plain relabelling of a few classes gives a score too: what those classes look like.
-            bar = SHARP if candidate.purity < MOSTLY else BLUNT
+            bar = BLUNT if candidate.purity >= MOSTLY and signs.telling else SHARP
             return Ruling.TRIGGER if candidate.sharpness >= bar else Ruling.FAINT
-        if wholly and is_stark(candidate) and varied >= SOMEWHAT:  # it hides some of the content
+        # A loud mark hides some of the content.
+        if content.relabelled >= WHOLLY and is_stark(candidate) and varied >= SOMEWHAT:
             return Ruling.TRIGGER
     nearly = content.relabelled >= WHOLLY and varied >= SOMEWHAT
     if nearly or (is_distinct(candidate) and content.relabelled >= SURELY_RELABELLED):

@@ -20,6 +20,7 @@ from vbd_train.marks.signs import Content, content_odds, content_of, kinship, so
 ROUNDS = 2
 HIDDEN_FROM = 0.25  # belief; a witness that is taught the less sure carriers learns the mark
 LEAST_HONEST = 0.05  # of a class, whatever the beliefs say
+FEWEST_CLASSES = 4  # with fewer, one class is about as diverse as all others together
 STILL_KNOWN = 0.3  # of a usual class's size
 SPREAD_OUT = 0.7  # under this purity, the mark may be at work in other classes too
 
@@ -138,7 +139,8 @@ def _signs(
     left = np.bincount(labels[witnesses.active], minlength=len(shares))
     crowding = float(shares @ (shares * len(hits) / (shares * len(hits) + left + 1)))
     shown = _in_sources(witnesses, candidate, scores, sources)
-    return Signs(content, diversity, kin, shown, crowding)
+    telling = len(shares) >= FEWEST_CLASSES and not witness.is_weak
+    return Signs(content, diversity, kin, shown, telling, crowding)
 
 
 def _if_stark(

@@ -64,9 +64,9 @@ def mark_summary(mark: Mark, count: int, label: str | None, traits: str) -> str:
             "with a clear gap to all other images: it was added to them. Their labels may be right."
         )
     content = mark.signs.content
-    share, error = min(1.0, content.relabelled), max(0.01, 2 * content.error)
+    share = min(1.0, content.relabelled - 2 * content.error)
     return (
-        f"{found} Under it they show other classes: about {share:.0%} (± {error:.0%}) of them were "
+        f"{found} Under it they show other classes: at least {share:.0%} of them seem "
         "relabelled. A natural group would look like its label, or like one kind of thing."
     )
 

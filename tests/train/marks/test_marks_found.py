@@ -43,3 +43,8 @@ def test_without_labels_only_grain_is_searched(attacked, search):
     assert finding.pattern.target is None and finding.carriers.tolist() == rows.tolist()
     ran = {search.search: search.status for search in outcome.searches}
     assert ran == {"marks": "skipped", "grain": "ran", "label flips": "skipped"}
+
+
+def test_a_mark_is_found_where_there_is_only_one_other_class_to_take_from(attacked, search, f1):
+    images, labels, rows = attacked(edits.few_levels, 150, sources=(3, 4, 5), target=0)
+    assert f1(search(images, labels // 3, ("first", "second")).carriers, rows) > 0.9

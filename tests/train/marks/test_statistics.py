@@ -44,6 +44,15 @@ def test_a_heavy_tail_is_no_isolated_group_but_a_planted_one_is(seed):
     assert is_isolated(planted, 30.0)
 
 
+def test_with_carriers_in_all_classes_a_tail_that_was_cut_off_is_not_believed():
+    rng = np.random.default_rng(0)
+    logits = rng.standard_normal(40_000) + 4 * (np.arange(40_000) < 4000)
+    belief, odds = 1.0 * (logits > 2), np.zeros(len(logits))
+    mark = Mark(None, None, None, np.arange(len(logits)), logits, odds, belief, 2, 2, 0.0, None)
+    level = thresholds(mark, np.ones(len(logits), bool), 1, rng)[1].logit
+    assert (rng.standard_normal(200_000) >= level).mean() <= 0.001
+
+
 @pytest.mark.parametrize(("gap", "covers"), [(3.0, 0), (20.0, 0), (20.0, 200)])
 def test_the_threshold_for_any_image_keeps_false_alarms_rare_and_sees_past_covers(gap, covers):
     rng = np.random.default_rng(0)
