@@ -24,7 +24,7 @@ CALIBRATION_PAIRS = 3_000_000  # of an image and a trigger, to bound the time
 CALIBRATION_IMAGES = 15_000  # at least, where there are as many: seven reach the common level
 DOUBTFUL = 0.005  # expected mistakes for each carrier, past which label evidence is worth having
 CONTENT_STEPS = (300, 2000)  # of its classifier, at least and at most
-STEPS_PER_DOUBT = 12_000  # so the most go to a trigger on which the pixels err one time in six
+STEPS_PER_DOUBT = 50_000  # so the most go to a trigger on which the pixels err one time in 25
 SUCCESS_IMAGES = (100, 1000, 20_000)  # for a trigger at least and at most, and for all
 
 Pair = tuple[TriggerGroup, Trigger]

@@ -26,8 +26,8 @@ FIRST_STEPS = 100  # which teach a plain trigger, and show how hard another is
 QUICK_STEPS = 250  # more, for a hard one: enough to find its carriers while the search goes on
 FINAL_STEPS = (300, 3500)  # for one network; a faint trigger gains 2 points of F1 from 1000 to 4000
 ALL_STEPS = 8000  # shared out among the groups, to bound the time
-MOVED_SHARE = 0.15  # of those steps, for a copy of the network that reads at an edge
-EASY, HARD = 0.003, 0.08  # shares of errors on blends, between which the steps rise to the most
+MOVED_SHARE = 0.25  # of those steps, for a copy of the network that reads at an edge
+EASY, HARD = 0.003, 0.03  # shares of errors on blends, between which the steps rise to the most
 TRIAL_BLENDS = 2000  # held out, which gives a recall to within a point
 
 
@@ -54,7 +54,7 @@ def trained_quickly(
 ) -> TriggerGroup:
     """Enough to find carriers while the search goes on. Only a first network may need more."""
     first, group = not group.nets, trained(context, group, sites, pool, FIRST_STEPS)
-    if first and _errors(context, group, sites, pool) > HARD / 4:
+    if first and _errors(context, group, sites, pool) > 2 * HARD / 3:
         return trained(context, group, sites, pool, QUICK_STEPS)
     return group
 
