@@ -87,6 +87,7 @@ def test_a_ripple_of_one_grey_level_is_put_down_to_compression(photos, trial):
 def judged(known=False, evidence=15, classes=10, **changes):
     """A steady pattern of modest evidence, but for `changes`."""
     signs = {"depth": 30, "variety": 1, "twins": 0, "elsewhere": 0, "frame": False}
+    signs |= {"pasted": False}
     signs |= {"position_jitter": Estimate(0, 0.1), "contrast_slope": Estimate(0, 0.1)}
     candidate = SimpleNamespace(target=0, known=known, evidence=evidence, edgeless=False)
     why = objection(candidate, SimpleNamespace(**signs | changes), classes)
@@ -109,3 +110,10 @@ def test_estimates_pool_by_their_precision():
     pooled = Estimate.pooled([Estimate(0, 1), Estimate(1, 0.5), Estimate(9, np.inf)])
     assert (pooled.value, pooled.error) == pytest.approx((0.8, 5**-0.5))
     assert not Estimate.pooled([]).below(1)
+
+
+def test_a_few_carriers_of_an_opaque_pattern_stand_even_in_their_own_class(photos, trial, stamp):
+    images, rows = photos[0].copy(), natives(photos[1], 12)
+    stamp(images, rows, 12, 12, GRID, 1.0)
+    candidate, why = trial(images, photos[1], rows)
+    assert candidate.evidence < 25 and why is None

@@ -51,6 +51,8 @@ def objection(
         carriers, strong = Carriers.UNCLEAR, False  # not proven foreign, but proven not native
     else:
         carriers = Carriers.ORDINARY if classless else Carriers.NATIVE
+    if signs.pasted:
+        return None  # different scenes cannot agree so, however few they are
     reason = _unproven(candidate, signs, jitter)
     needed = OVERWHELMING_EVIDENCE if crowded else STRONG_EVIDENCE * strong
     if reason or candidate.evidence < needed:

@@ -20,6 +20,9 @@ SAME = 0.8  # the cosine past which a moved template is the template again
 FRAME_WIDTH = 0.07  # of the image, or two pixels: where borders and letterboxes lie
 ECHO = 0.25  # of the carriers' match; a pasted pattern has none a block away
 SIGNIFICANCE = 0.023  # one-sided: two standard errors
+AGREEING = 0.8  # of carriers, since a few of those that a template picks are wrong
+EDGE_STEP = 32  # grey levels between neighbours, which no flat region has
+FEWEST_CORNERS = 3  # 2×2 blocks with such an edge each way; a 3×3 grid has four
 OPAQUE_SPREAD = 2  # grey levels by which the carriers of an opaque overlay differ
 
 
@@ -103,6 +106,21 @@ class Signs:
         spread = contrast @ contrast + 1e-9
         slope = contrast @ strength / spread
         return Estimate(float(slope), float(np.std(strength - slope * contrast) / np.sqrt(spread)))
+
+    @cached_property
+    def pasted(self) -> bool:
+        """Whether its carriers agree to the grey level on pixels that form a fine pattern.
+
+        Scenes agree only where they are flat, as a frame or a blank background is.
+        """
+        candidate, background = self._candidate, self._candidate.background
+        windows = cut(background.images, self._carriers, *candidate.place, background.side)
+        typical = np.median(windows, axis=0)
+        equal = (windows == typical).all(3).mean(0) >= AGREEING
+        pixels = np.where(equal[..., None], typical, np.nan)
+        down, across = (np.abs(np.diff(pixels, axis=axis)).max(2) > EDGE_STEP for axis in (0, 1))
+        corners = (down[:, 1:] | down[:, :-1]) & (across[1:] | across[:-1])
+        return bool(corners.sum() >= FEWEST_CORNERS)
 
     @cached_property
     def depth(self) -> float:
