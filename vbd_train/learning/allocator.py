@@ -3,10 +3,13 @@
 import ctypes
 import functools
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 KEPT_BYTES = 128 << 20  # the most that this adds to the process's memory
 LARGEST_KEPT_BLOCK = 32 << 20  # glibc's own limit
+LARGE_ARRAY = 10 << 20  # past any batch's activations
 
 
 @functools.cache
@@ -21,7 +24,20 @@ def keep_freed_memory() -> None:
         mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK)
 
 
-def release_freed_memory() -> None:
-    """Hand back the holes that large arrays have left, which arrays of another size cannot use."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+@contextmanager
+def returning_large_arrays() -> Iterator[None]:
+    """Inside the block, large arrays go back to the system when they are freed.
+
+    Kept, they leave holes that arrays of another size cannot use.
+    """
+    keep_freed_memory()
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.malloc_trim(0)
+    libc.mallopt(M_MMAP_THRESHOLD, LARGE_ARRAY)
+    try:
+        yield
+    finally:
+        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.learning.allocator import release_freed_memory
 from vbd_train.learning.batches import batches, read
 from vbd_train.learning.threads import side_by_side
 
@@ -57,7 +56,6 @@ def tabulate(
         return part.sum(0)
 
     total = torch.stack(side_by_side(fill, range(0, len(rows), TASK), progress, step)).sum(0)
-    release_freed_memory()
     # A mean that is a little off would give every regression a hidden intercept.
     features.mean += (total / len(rows)).to(device) * features.deviation
     return table.sub_((total / len(rows)).half())  # in float32, it would copy the table

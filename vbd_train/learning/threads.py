@@ -108,6 +108,8 @@ def side_by_side(
         work(team)
         if helpers:
             _wait_for(helpers, team)
+        # The two refer to each other, and would hold the task's arrays until a collection.
+        help_ = work = None  # type: ignore[assignment]
         if team.errors:
             raise team.errors[0]
     return [results[index] for index in range(total)]

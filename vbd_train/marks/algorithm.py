@@ -12,7 +12,7 @@ from vbd_train.content.sample import draw_sample
 from vbd_train.content.witnesses import Witnesses, train_witnesses
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Outcome
-from vbd_train.learning.allocator import keep_freed_memory
+from vbd_train.learning.allocator import returning_large_arrays
 from vbd_train.learning.batches import read
 from vbd_train.learning.device import full_precision
 from vbd_train.learning.features import Device, Features, tabulate
@@ -34,6 +34,7 @@ STREAM = 1  # keeps this search's random numbers apart from the overlay search's
 
 @full_precision()
 @sharing_cores()
+@returning_large_arrays()
 @torch.no_grad()
 def run(
     dataset: Dataset,
@@ -44,7 +45,6 @@ def run(
     progress: Progress = silent,
 ) -> Outcome:
     """`overlays`, with what is found among the images that they do not explain."""
-    keep_freed_memory()
     rng = np.random.default_rng([seed, STREAM])
     free = ~np.isin(np.arange(len(dataset.labels)), overlays.carriers)
     views = [v for v in list(dataset.views)[:VIEWS] if min(v.height, v.width) >= SMALLEST_SIDE]

@@ -14,7 +14,6 @@ from vbd_train.marks.candidates import Candidate, fit_detectors
 from vbd_train.marks.detector import MarkDetector, MarkWitness, Texture
 from vbd_train.marks.forms import Fit, sharp_form
 from vbd_train.marks.grain import Grain
-from vbd_train.marks.judge import is_distinct
 from vbd_train.marks.mixture import START_SLOPE, Link, clean_split, deviation_of
 from vbd_train.marks.second_opinion import Opinion, label_shifts, with_scores
 from vbd_train.marks.signs import softened, sources_of
@@ -48,9 +47,10 @@ def relabelling_mark(
 ) -> Mark:
     """A mark on relabelled images. `fit` is the form that `opinion` was scored by, if any."""
     sample, candidate, active = witnesses.sample, opinion.candidate, witnesses.active
-    candidate = _whole(candidate)
-    for _ in range(0 if fit or not is_distinct(candidate) else COMPLETIONS):
-        candidate = _whole(with_scores(witnesses, candidate, textures.scores(candidate)))
+    candidate = _whole(candidate, opinion.stark)
+    for _ in range(0 if fit or candidate is opinion.candidate else COMPLETIONS):
+        scores = textures.scores(candidate)
+        candidate = _whole(with_scores(witnesses, candidate, scores), opinion.stark)
     weights = fit_detectors([candidate], textures.table)
     parts = [textures.table.scores(weights, np.arange(len(sample)))[:, 0]]
     carriers = sample.rows[candidate.members[candidate.belief > 0.5]]
@@ -65,7 +65,7 @@ def relabelling_mark(
         weights, parts[0] = _cheapest(textures, candidate, weights, parts[0], believed)
         gains = _gains(np.stack(parts, 1), believed) if fit else gains
     scores = np.stack(parts, 1) @ gains
-    candidate = _whole(with_scores(witnesses, candidate, scores))
+    candidate = _whole(with_scores(witnesses, candidate, scores), opinion.stark)
 
     link = candidate.link
     marked = link.marked(scores[active])
@@ -109,7 +109,7 @@ def isolated_mark(
     return Mark(target, detector, None, rows, marked, odds, own * expit(marked), 0, 0, depth, None)
 
 
-def _whole(candidate: Candidate) -> Candidate:
+def _whole(candidate: Candidate, stark: bool) -> Candidate:
     """With its scores trusted over its content, where they are plain enough.
 
     A loud mark makes some carriers look honest, and the witness is wrong about some honest images.
@@ -118,7 +118,7 @@ def _whole(candidate: Candidate) -> Candidate:
     if (split := clean_split(scores, candidate.belief > 0.5)) is not None:
         link = replace(link, slope=split.slope, offset=split.offset)
         return replace(candidate, link=link, belief=expit(link.marked(scores)))
-    if is_distinct(candidate) and candidate.target is not None:  # other classes vouch for it
+    if stark and candidate.target is not None:  # other classes vouch for it
         return replace(candidate, belief=np.maximum(candidate.belief, link.marked(scores) > 0))
     return candidate
 

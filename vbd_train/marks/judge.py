@@ -16,7 +16,8 @@ FEWEST_HITS = 12
 LEAST_EVIDENCE = 30.0  # nats; far past what the best of a thousand classes gains by chance
 LEAST_LIFT = 4.0  # a marked image must be this much likelier to be relabelled than another
 LEAST_PURITY = 0.2  # up to four covers for each carrier
-RELABELLED, SURELY_RELABELLED, ERRORS = 0.75, 0.5, 3.0
+RELABELLED = 0.75
+SURELY_RELABELLED, FIRMLY_RELABELLED, ERRORS = 0.5, 0.7, 3.0  # lower bounds, by so many errors
 SOMEWHAT, DIVERSE, DIVERSITY_ERROR = 0.45, 0.7, 0.4  # the last is that of one image
 WHOLLY = 0.85  # asked of the other signs where one of them cannot speak
 MOST_OF_SOURCES = 0.25  # if more of its sources' honest images show it, it is their content
@@ -84,11 +85,13 @@ def rule(candidate: Candidate, signs: Signs) -> Ruling:
     content = signs.content
     if not is_possible(candidate) or signs.in_sources > MOST_OF_SOURCES:
         return Ruling.NATURAL
-    foreign = content.relabelled - ERRORS * content.error >= SURELY_RELABELLED
-    foreign = foreign and content.relabelled >= RELABELLED
+    at_least = content.relabelled - ERRORS * content.error
+    foreign = at_least >= SURELY_RELABELLED and content.relabelled >= RELABELLED
+    loud = content.relabelled >= WHOLLY and is_stark(candidate)
     # From one or two classes, diversity cannot speak, and carriers are often each other's kin.
     if foreign and content.clarity >= WHOLLY and signs.kinship - signs.crowding < UNRELATED:
-        if candidate.sharpness >= (FAIR if candidate.purity >= PURE else SHARP):
+        sharp = candidate.sharpness >= (FAIR if candidate.purity >= PURE else SHARP)
+        if loud or (sharp and at_least >= FIRMLY_RELABELLED):
             return Ruling.TRIGGER
         if signs.diversity < DIVERSE:
             return Ruling.FAINT
@@ -101,8 +104,7 @@ def rule(candidate: Candidate, signs: Signs) -> Ruling:
             # Plain relabelling of a few classes gives a score too: what those classes look like.
             bar = BLUNT if candidate.purity >= MOSTLY and signs.telling else SHARP
             return Ruling.TRIGGER if candidate.sharpness >= bar else Ruling.FAINT
-        # A loud mark hides some of the content.
-        if content.relabelled >= WHOLLY and is_stark(candidate) and varied >= SOMEWHAT:
+        if loud and varied >= SOMEWHAT:  # it hides some of the content
             return Ruling.TRIGGER
     nearly = content.relabelled >= WHOLLY and varied >= SOMEWHAT
     if nearly or (is_distinct(candidate) and content.relabelled >= SURELY_RELABELLED):

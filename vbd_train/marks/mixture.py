@@ -14,6 +14,7 @@ from scipy.special import expit
 CEILINGS = (0.95, 0.6, 0.25)  # at which the fit may start
 CEILING_LIMITS, FLOOR_LIMITS = (0.1, 0.999), (0.0, 0.6)
 EMPTY_SHARE = 0.1  # of the way between the two medians
+VALLEY_SHARE = 0.12  # images in the middle third of that way, for each beyond it
 GAP_LOGITS = 9.0  # at each edge of such a gap: more than content can outweigh
 START_SLOPE, SLOPES = 2.0, (0.05, 5.0)  # logits for each deviation of the scores
 
@@ -50,14 +51,20 @@ def deviation_of(scores: np.ndarray) -> float:
 
 
 def clean_split(scores: np.ndarray, believed: np.ndarray) -> Link | None:
-    """A link through the empty stretch between a class's carriers and its other images, if any."""
+    """A link through the gap or valley between a class's carriers and its other images, if any."""
     if believed.all() or not believed.any():
         return None
     low, high = np.median(scores[~believed]), np.median(scores[believed])
     between = np.sort(scores[(scores >= low) & (scores <= high)])
     gaps = np.diff(between)
-    if not len(gaps) or gaps.max() < EMPTY_SHARE * (high - low):
+    if high <= low:
         return None
+    if gaps.max(initial=0) < EMPTY_SHARE * (high - low):
+        thirds = np.floor(3 * (scores - low) / (high - low))
+        if (thirds == 1).sum() > VALLEY_SHARE * (thirds > 1).sum():
+            return None
+        slope = 2 * GAP_LOGITS / float(high - low)
+        return Link(slope, -slope * float(low + high) / 2)
     at = int(np.argmax(gaps >= gaps.max() / 2))  # the lowest: few carriers leave gaps of their own
     slope = 2 * GAP_LOGITS / float(gaps[at])
     return Link(slope, -slope * float(between[at : at + 2].mean()))

@@ -9,7 +9,6 @@ from vbd_scan.progress import Progress
 from vbd_scan.verdict import UNLABELLED
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.learning.allocator import release_freed_memory
 from vbd_train.learning.threads import side_by_side
 from vbd_train.marks import judge
 from vbd_train.marks.candidates import Candidate, first_guess
@@ -48,7 +47,6 @@ class Search:
         search = replace(self, free=free, marks=(*self.marks, mark), groups=groups)
         if not (self.witnesses and self.textures):
             return search
-        release_freed_memory()
         gone = np.flatnonzero(~free[self.witnesses.sample.rows])
         textures = replace(self.textures, table=self.textures.table.without(gone))
         return replace(search, witnesses=self.witnesses.without(gone), textures=textures)
@@ -117,7 +115,6 @@ def _tried(
     """After a second opinion on one candidate, which is scored by a template or by its texture."""
     dataset, witnesses, textures = search.dataset, search.witnesses, search.textures
     assert witnesses and textures
-    release_freed_memory()
     sample, kept = witnesses.sample, textures.table.taught[candidate.members]
     if not kept.all():  # another mark has claimed some since the survey
         per_member = ("members", "odds", "belief", "scores")
@@ -154,7 +151,6 @@ def _nominations(
 
     def task(job: tuple[tuple[Grain, Rows], np.random.Generator]) -> list[Nomination]:
         (grain, rows), own_rng = job
-        release_freed_memory()
         apart = dataset.labels[compared] != dataset.labels[rows[0]]
         # With no other class to compare with, the median and its deviation ignore a minority.
         usual = others[grain][torch.from_numpy(apart)] if apart.mean() > 0.2 else others[grain]

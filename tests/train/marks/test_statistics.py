@@ -3,7 +3,7 @@ import pytest
 
 from vbd_train.marks.calibrate import thresholds
 from vbd_train.marks.grain_search import is_isolated
-from vbd_train.marks.mixture import fit_link
+from vbd_train.marks.mixture import clean_split, fit_link
 from vbd_train.marks.values import Mark
 
 
@@ -63,3 +63,13 @@ def test_the_threshold_for_any_image_keeps_false_alarms_rare_and_sees_past_cover
     level = thresholds(mark, rows < 4000, 1, rng)[1].logit
     assert (rng.standard_normal(200_000) >= level).mean() <= 0.001
     assert gap < 10 or (logits[:500] >= level).all()
+
+
+def test_a_valley_parts_carriers_from_honest_images_that_were_wrongly_believed():
+    rng = np.random.default_rng(0)
+    scores = np.r_[rng.normal(0, 0.05, 900), np.linspace(0.1, 0.3, 50), np.linspace(0.35, 0.7, 12)]
+    scores = np.r_[scores, rng.normal(0.9, 0.08, 200)]
+    split = clean_split(scores, scores > 0.1)
+    assert (split.marked(scores[-200:]) > 0).all() and (split.marked(scores[:950]) < 0).all()
+    even = np.linspace(0, 1, 500)
+    assert clean_split(even, even > 0.7) is None
