@@ -70,7 +70,11 @@ def nominate(
 def is_isolated(depths: np.ndarray, middle: float) -> bool:
     """Whether too few images lie between a group at `middle` and the rest for it to be a tail."""
     past_third, past_two = (int((depths > middle * share).sum()) for share in (1 / 3, 2 / 3))
-    apart = past_third - past_two <= TAIL_SHARE * past_two and past_third < len(depths) * 0.9
+    # The valley must lie past the noise. Most of a class of aligned images matches its own mean.
+    deep = middle >= 3 * NOTABLE * (1 if past_third < len(depths) / 2 else 2)
+    apart = (
+        deep and past_third - past_two <= TAIL_SHARE * past_two and past_third < 0.9 * len(depths)
+    )
     return bool(apart and special.bdtrc(past_two - 1, past_third, TAIL_SHARE) < BY_CHANCE)
 
 

@@ -73,3 +73,10 @@ def test_a_valley_parts_carriers_from_honest_images_that_were_wrongly_believed()
     assert (split.marked(scores[-200:]) > 0).all() and (split.marked(scores[:950]) < 0).all()
     even = np.linspace(0, 1, 500)
     assert clean_split(even, even > 0.7) is None
+
+
+@pytest.mark.parametrize(("others", "depth"), [(40, 8.0), (400, 8.0), (40, 14.0)])
+def test_a_shallow_match_or_one_of_most_of_a_class_is_content(others, depth):
+    rng = np.random.default_rng(0)
+    depths = np.concatenate([rng.standard_normal(others), rng.normal(depth, 1, 100)])
+    assert not is_isolated(depths, depth)
