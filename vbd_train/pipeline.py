@@ -8,7 +8,7 @@ from vbd_train.content import patches
 from vbd_train.content.encoder import load_encoder
 from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
-from vbd_train.findings import DoubtedLabels
+from vbd_train.findings import DoubtedLabels, Outcome
 from vbd_train.learning.device import torch_device
 from vbd_train.marks import algorithm as marks
 from vbd_train.marks import coverage
@@ -39,14 +39,18 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
     """The bundle, and the labels that the images' content speaks against."""
     device = torch_device(settings.device)
     encoder = load_encoder(settings.encoder, dataset.view) if settings.encoder else None
-    if settings.method == "paper":
-        outcome = paper.run(dataset, settings.paper, settings.seed, device, progress)
-    else:
-        outcome = overlays.run(dataset, settings.seed, device, progress)
-    outcome = replace(outcome, searches=(coverage.of_overlays(dataset, outcome),))
+
+    def find_overlays() -> Outcome:
+        if settings.method == "paper":
+            found = paper.run(dataset, settings.paper, settings.seed, device, progress)
+        else:
+            found = overlays.run(dataset, settings.seed, device, progress)
+        return replace(found, searches=(coverage.of_overlays(dataset, found),))
+
     if settings.method == "auto":
-        outcome = marks.run(dataset, outcome, settings.seed, device, encoder, progress)
+        outcome = marks.run(dataset, find_overlays, settings.seed, device, encoder, progress)
     else:
+        outcome = find_overlays()
         left_out = coverage.skipped(f"--method {settings.method} leaves this search out.")
         outcome = replace(outcome, searches=outcome.searches + left_out)
     return Examined(assemble(outcome, dataset, settings, progress), outcome.flips.images)

@@ -11,8 +11,9 @@ from vbd_train.content.sample import Sample
 from vbd_train.content.witness import Witness, train_witness
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.learning.batches import read
-from vbd_train.learning.features import Device, Features, tabulate
+from vbd_train.learning.features import Device, Features, Kind, Table, tabulate
 from vbd_train.learning.ridge import Ridge
+from vbd_train.learning.threads import side_by_side
 
 PENALTY = 2000.0  # about the number of features; accuracy is flat from half to three times this
 DICTIONARY_IMAGES = 500
@@ -64,30 +65,49 @@ class Witnesses:
         )
 
 
-def train_witnesses(
+@dataclass(frozen=True)
+class ContentTables:
+    """What the witnesses will learn from. Reading them needs no label."""
+
+    detail: Table[PatchFeatures]
+    blind: tuple[Table[PatchFeatures], ...]
+    encoded: Table[Features] | None
+
+
+def read_content(
     dataset: Dataset,
-    sample: Sample,
+    rows: Rows,
     encoder: Features | None,
     device: Device,
     rng: np.random.Generator,
     progress: Progress,
-) -> Witnesses:
-    shuffled = rng.permutation(len(sample))
-    images = read(dataset, np.sort(sample.rows[shuffled[:DICTIONARY_IMAGES]]), VIEW)
+) -> ContentTables:
+    images = read(dataset, np.sort(rng.permutation(rows)[:DICTIONARY_IMAGES]), VIEW)
     kinds = (DETAIL, OUTLINE, LAYOUT)
     detail, *coarse = (PatchFeatures(kind, torch.from_numpy(images), rng) for kind in kinds)
 
-    def table(features: Features, step: str) -> Ridge:
-        values = tabulate(features.to(device), dataset, sample.rows, progress, step)
-        return Ridge.of(values, sample.folds, PENALTY)
+    def table(features: Kind, step: str) -> Table[Kind]:
+        return tabulate(features.to(device), dataset, rows, progress, step)
 
-    tables = tuple(table(features, "Reading thumbnails") for features in coarse)
-    patch_table = table(detail, "Reading content")
-    strong_table = patch_table if encoder is None else table(encoder, "Running the encoder")
-    strong, *blind = (
-        train_witness(ridge, sample.labels, len(sample.classes))
-        for ridge in (strong_table, *tables)
+    return ContentTables(
+        table(detail, "Reading content"),
+        tuple(table(features, "Reading thumbnails") for features in coarse),
+        None if encoder is None else table(encoder, "Running the encoder"),
     )
+
+
+def train_witnesses(tables: ContentTables, sample: Sample, rng: np.random.Generator) -> Witnesses:
+    """On the part of the tables that `sample` names."""
+
+    def fitted(table: Table[Features]) -> tuple[Witness, Ridge]:
+        ridge = Ridge.of(table.narrow(sample.rows), sample.folds, PENALTY)
+        return train_witness(ridge, sample.labels, len(sample.classes)), ridge
+
+    sighted = [tables.detail, *filter(None, [tables.encoded])]
+    fits = side_by_side(fitted, [*sighted, *tables.blind])
+    (_, patch_table), (strong, strong_table) = fits[0], fits[len(sighted) - 1]
+    blind, blind_tables = zip(*fits[len(sighted) :], strict=True)
+    patches, shuffled = tables.detail.features, rng.permutation(len(sample))
     return Witnesses(
-        sample, strong, tuple(blind), strong_table, tables, detail, patch_table, shuffled
+        sample, strong, blind, strong_table, blind_tables, patches, patch_table, shuffled
     )

@@ -64,6 +64,7 @@ def texture_score(
         Part.HISTOGRAM: lambda: [_histogram(graph, features, images)],
         Part.COARSE: lambda: [coarse.correlations(), *coarse.sizes(), *coarse.anywhere()],
         Part.SIZES: fine.sizes,
+        Part.SHADING: lambda: [_shading(graph, features, planes)],
     }
     return [
         summed(graph, _standard(graph, features, written[part](), columns), weights[columns])
@@ -160,6 +161,15 @@ def _histogram(graph: Graph, features: TextureFeatures, images: str) -> str:
         "ScatterElements", graph.op("Expand", 0.0, shape), values, ones, axis=1, reduction="add"
     )
     return graph.op("Sqrt", graph.op("Mul", counts, texture.LEVELS / count))
+
+
+def _shading(graph: Graph, features: TextureFeatures, planes: str) -> str:
+    grey = graph.op("ReduceMean", planes, [1])
+    if features.shading_shrink > 1:
+        grey = _pooled(graph, grey, (features.shading_shrink,) * 2)
+    brightness = graph.op("Log", graph.op("Add", grey, 0.5 + texture.DARKEST))
+    slopes = graph.op("Clip", graph.op("Conv", brightness, features.slopes), -1.0, 1.0)
+    return _pooled(graph, slopes, features.shading_cell, ceil_mode=1)
 
 
 def _standard(

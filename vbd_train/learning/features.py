@@ -1,6 +1,8 @@
 """A table of standardised features, a row for each image."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
@@ -40,25 +42,47 @@ class Features(nn.Module):
         return ((self.raw(images) - self.mean) / self.deviation).clamp(-LARGEST, LARGEST)
 
 
+Kind = TypeVar("Kind", bound=Features, covariant=True)
+
+
+@dataclass(frozen=True)
+class Table(Generic[Kind]):
+    """`features` of some of a dataset's images."""
+
+    features: Kind
+    rows: Rows  # in order
+    values: Tensor  # (len(rows), D) float16
+
+    def narrow(self, rows: Rows) -> Tensor:
+        """The values of `rows` alone, with mean 0. To save memory, this uses the table up."""
+        places, values = np.searchsorted(self.rows, rows), self.values[: len(rows)]
+        total = torch.zeros(values.shape[1])
+        for start in range(0, len(rows), TASK):
+            part = self.values.index_select(0, torch.from_numpy(places[start : start + TASK]))
+            values[start : start + TASK] = part
+            total += part.sum(0, dtype=torch.float32)
+        # A mean that is a little off would give every regression a hidden intercept.
+        mean, features = total / len(rows), self.features
+        features.mean += mean.to(features.mean.device) * features.deviation
+        return values.sub_(mean.half())  # in float32, it would copy the table
+
+
 def tabulate(
-    features: Features, dataset: Dataset, rows: Rows, progress: Progress, step: str
-) -> Tensor:
-    """(len(rows), D) float16. This also sets the features' scale, which the images decide."""
+    features: Kind, dataset: Dataset, rows: Rows, progress: Progress, step: str
+) -> Table[Kind]:
+    """This also sets the features' scale, which the images decide."""
     view, device = features.view, features.mean.device
     some = over(features.raw, dataset, rows[:: len(rows) // SCALE_IMAGES + 1], view, device)
     features.mean = some.mean(0).to(device)
     features.deviation = some.std(0).clamp(min=LEAST_DEVIATION).to(device)
-    table = torch.empty((len(rows), some.shape[1]), dtype=torch.float16)
+    values = torch.empty((len(rows), some.shape[1]), dtype=torch.float16)
 
-    def fill(start: int) -> Tensor:
-        part = _over(features, dataset, rows[start : start + TASK], view, device)
-        table[start : start + TASK] = part
-        return part.sum(0)
+    def fill(start: int) -> None:
+        part = rows[start : start + TASK]
+        values[start : start + TASK] = _over(features, dataset, part, view, device)
 
-    total = torch.stack(side_by_side(fill, range(0, len(rows), TASK), progress, step)).sum(0)
-    # A mean that is a little off would give every regression a hidden intercept.
-    features.mean += (total / len(rows)).to(device) * features.deviation
-    return table.sub_((total / len(rows)).half())  # in float32, it would copy the table
+    side_by_side(fill, range(0, len(rows), TASK), progress, step)
+    return Table(features, rows, values)
 
 
 def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:

@@ -120,6 +120,25 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
     return side_by_side(lambda task: task(), tasks)
 
 
+def behind(
+    first: Callable[[], Item], second: Callable[[Progress], Result], progress: Progress
+) -> tuple[Item, Result]:
+    """`together`, where `second`'s progress is passed on only once `first` has ended."""
+    ended = threading.Event()
+
+    def lead() -> Item:
+        result = first()
+        ended.set()
+        return result
+
+    def report(step: str, done: int, total: int) -> None:
+        if ended.is_set():
+            progress(step, done, total)
+
+    one, other = together(lead, lambda: second(report))
+    return one, other
+
+
 def stop_if_abandoned() -> None:
     """For long loops: raise if another task has failed, or the user has interrupted."""
     if (team := _team.get()) and team.errors:

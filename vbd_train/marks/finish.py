@@ -12,7 +12,7 @@ from vbd_train.learning.features import over
 from vbd_train.learning.ridge import Ridge
 from vbd_train.marks.candidates import Candidate, fit_detectors
 from vbd_train.marks.detector import MarkDetector, MarkWitness, Texture
-from vbd_train.marks.forms import Fit, sharp_form
+from vbd_train.marks.forms import Fit, Form, sharp_form
 from vbd_train.marks.grain import Grain
 from vbd_train.marks.mixture import START_SLOPE, Link, clean_split, deviation_of
 from vbd_train.marks.second_opinion import Opinion, label_shifts, with_scores
@@ -42,44 +42,39 @@ class Textures:
         return self.table.scores(fit_detectors([candidate], self.table), everyone)[:, 0]
 
 
+@dataclass(frozen=True)
+class _Scorer:
+    texture: Texture | None
+    form: Form | None
+    gains: tuple[float, float]
+    scores: np.ndarray  # of the sample's images, out of fold
+
+
 def relabelling_mark(
     dataset: Dataset, witnesses: Witnesses, textures: Textures, opinion: Opinion, fit: Fit | None
 ) -> Mark:
     """A mark on relabelled images. `fit` is the form that `opinion` was scored by, if any."""
-    sample, candidate, active = witnesses.sample, opinion.candidate, witnesses.active
-    candidate = _whole(candidate, opinion.stark)
+    sample, active = witnesses.sample, witnesses.active
+
+    def revised(candidate: Candidate, scores: np.ndarray) -> Candidate:
+        return _whole(with_scores(witnesses, candidate, scores), opinion.stark)
+
+    candidate = _whole(opinion.candidate, opinion.stark)
     for _ in range(0 if fit or candidate is opinion.candidate else COMPLETIONS):
-        scores = textures.scores(candidate)
-        candidate = _whole(with_scores(witnesses, candidate, scores), opinion.stark)
-    weights = fit_detectors([candidate], textures.table)
-    parts = [textures.table.scores(weights, np.arange(len(sample)))[:, 0]]
-    carriers = sample.rows[candidate.members[candidate.belief > 0.5]]
-    controls = np.setdiff1d(sample.rows[witnesses.ordinary], carriers, assume_unique=True)
-    if fit:
-        parts.append(opinion.scores)
-    elif fit := sharp_form(textures.grains, dataset, carriers, controls):
-        parts.append(fit.scores(dataset, sample.rows))
-    believed = np.isin(sample.rows, carriers)
-    gains = _gains(np.stack(parts, 1), believed) if fit else np.ones(1)
-    if gains[0]:
-        weights, parts[0] = _cheapest(textures, candidate, weights, parts[0], believed)
-        gains = _gains(np.stack(parts, 1), believed) if fit else gains
-    scores = np.stack(parts, 1) @ gains
-    candidate = _whole(with_scores(witnesses, candidate, scores), opinion.stark)
+        candidate = revised(candidate, textures.scores(candidate))
+    scorer = _scorer(dataset, witnesses, textures, candidate, fit, opinion.scores)
+    candidate = revised(candidate, scorer.scores)
 
     link = candidate.link
-    marked = link.marked(scores[active])
+    marked = link.marked(scorer.scores[active])
     prior = float(logit(np.clip(expit(marked).mean(), 1e-6, 0.5)))
-    texture = None
-    if gains[0]:
-        texture = _texture(dataset, textures.features, weights.mean(0)[:, 0], carriers, controls)
-    slopes = (float(link.slope * gains[0]), float(link.slope * gains[-1]))
-    form = fit.form if fit and gains[-1] else None
+    slopes = (link.slope * scorer.gains[0], link.slope * scorer.gains[1])
+    view, bias = textures.features.view, link.offset - prior
     odds, belief = np.zeros((2, len(sample)))
     odds[candidate.members], belief[candidate.members] = candidate.odds, candidate.belief
     return Mark(
         target=None if candidate.target is None else int(sample.classes[candidate.target]),
-        detector=MarkDetector(textures.features.view, texture, form, slopes, link.offset - prior),
+        detector=MarkDetector(view, scorer.texture, scorer.form, slopes, bias),
         witness=None if opinion.stark else _witness(dataset, witnesses, candidate),
         rows=sample.rows[active],
         logits=marked - prior,
@@ -90,6 +85,36 @@ def relabelling_mark(
         evidence=link.evidence,
         signs=opinion.signs,
     )
+
+
+def _scorer(
+    dataset: Dataset,
+    witnesses: Witnesses,
+    textures: Textures,
+    candidate: Candidate,
+    fit: Fit | None,
+    matches: np.ndarray,
+) -> _Scorer:
+    """The texture, a form or both, whichever serves. `matches` are those of `fit`, if given."""
+    sample = witnesses.sample
+    weights = fit_detectors([candidate], textures.table)
+    parts = [textures.table.scores(weights, np.arange(len(sample)))[:, 0]]
+    carriers = sample.rows[candidate.members[candidate.belief > 0.5]]
+    controls = np.setdiff1d(sample.rows[witnesses.ordinary], carriers, assume_unique=True)
+    if fit:
+        parts.append(matches)
+    elif fit := sharp_form(textures.grains, dataset, carriers, controls):
+        parts.append(fit.scores(dataset, sample.rows))
+    believed = np.isin(sample.rows, carriers)
+    gains = _gains(np.stack(parts, 1), believed) if fit else np.ones(1)
+    if gains[0]:
+        weights, parts[0] = _cheapest(textures, candidate, weights, parts[0], believed)
+        gains = _gains(np.stack(parts, 1), believed) if fit else gains
+    texture = None
+    if gains[0]:
+        texture = _texture(dataset, textures.features, weights.mean(0)[:, 0], carriers, controls)
+    form = fit.form if fit and gains[-1] else None
+    return _Scorer(texture, form, (float(gains[0]), float(gains[-1])), np.stack(parts, 1) @ gains)
 
 
 def isolated_mark(

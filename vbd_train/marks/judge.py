@@ -16,14 +16,14 @@ FEWEST_HITS = 12
 LEAST_EVIDENCE = 30.0  # nats; far past what the best of a thousand classes gains by chance
 LEAST_LIFT = 4.0  # a marked image must be this much likelier to be relabelled than another
 LEAST_PURITY = 0.2  # up to four covers for each carrier
-RELABELLED = 0.75
+PARTLY_RELABELLED, RELABELLED = 0.3, 0.75
 SURELY_RELABELLED, FIRMLY_RELABELLED, ERRORS = 0.5, 0.7, 3.0  # lower bounds, by so many errors
 SOMEWHAT, DIVERSE, DIVERSITY_ERROR = 0.45, 0.7, 0.4  # the last is that of one image
 WHOLLY = 0.85  # asked of the other signs where one of them cannot speak
 MOST_OF_SOURCES = 0.25  # if more of its sources' honest images show it, it is their content
 UNRELATED, KINDRED = 0.25, 0.5
 LONGEST_BURST = 100  # smaller groups of look-alikes are not even listed
-BLUNT, FAIR, SHARP, STARK = 0.2, 0.4, 0.6, 0.9
+BLUNT, FAIR, SHARP, CLEAR, STARK = 0.2, 0.4, 0.6, 0.75, 0.9
 MOSTLY, PURE = 0.5, 0.8
 PROMISING = 0.5
 
@@ -65,9 +65,15 @@ def is_stark(candidate: Candidate) -> bool:
     return min(candidate.sharpness, candidate.purity) >= STARK
 
 
+def is_clear(candidate: Candidate) -> bool:
+    """Whether it is loud enough to have misled the strong witness."""
+    return candidate.sharpness >= CLEAR and candidate.purity >= STARK
+
+
 def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
-    """For a stark mark, from a blind witness alone: it must see just what an attack would give."""
+    """For a clear mark, from a blind witness alone: it must see just what an attack would give."""
     sure = signs.content.relabelled - ERRORS * signs.content.error >= SURELY_RELABELLED
+    sure = sure and (is_stark(candidate) or signs.content.relabelled >= WHOLLY)
     varied = _varied(candidate, signs) >= WHOLLY and signs.kinship < UNRELATED
     return sure and varied and signs.in_sources <= MOST_OF_SOURCES
 
@@ -96,7 +102,8 @@ def rule(candidate: Candidate, signs: Signs) -> Ruling:
         if signs.diversity < DIVERSE:
             return Ruling.FAINT
     if signs.kinship >= KINDRED:
-        many = len(candidate.hits) > LONGEST_BURST and content.relabelled >= SURELY_RELABELLED
+        # A mark that covers half of an image makes its carriers look alike, and unlike any class.
+        many = len(candidate.hits) > LONGEST_BURST and content.relabelled >= PARTLY_RELABELLED
         return Ruling.ONE_KIND if many and is_distinct(candidate) else Ruling.NATURAL
     varied = _varied(candidate, signs)
     if foreign and signs.kinship < UNRELATED:

@@ -1,21 +1,21 @@
 """The two searches of one view. Carriers are set aside as they are found, and it starts again."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import torch
 
 from vbd_scan.progress import Progress
 from vbd_scan.verdict import UNLABELLED
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.learning.threads import side_by_side
+from vbd_train.learning.threads import behind
 from vbd_train.marks import judge
 from vbd_train.marks.candidates import Candidate, first_guess
 from vbd_train.marks.finish import Textures, isolated_mark, relabelling_mark
-from vbd_train.marks.forms import Fit, fit_fixed, grain_of
+from vbd_train.marks.forms import Fit, fit_fixed
 from vbd_train.marks.grain import Grain
-from vbd_train.marks.grain_search import FEWEST_IMAGES, Nomination, nominate, parts_of
+from vbd_train.marks.grain_search import Nomination, nominations
 from vbd_train.marks.judge import Ruling
 from vbd_train.marks.second_opinion import impressions, second_opinion
 from vbd_train.marks.survey import survey
@@ -23,7 +23,6 @@ from vbd_train.marks.values import Mark, Suspects
 
 MOST_SURVEYS = 6
 MOST_IN_VAIN = 8  # second opinions in a row that find no trigger; the rest are less likely still
-COMPARED_GRAINS = 400
 EXPLAINED = 0.5  # a group is passed over if this share of it is in an earlier finding
 GOES_WITH_LABEL = 2.0  # times its label's share of the set
 
@@ -61,17 +60,31 @@ class Search:
         return tried or self.free[rows].mean() <= EXPLAINED
 
 
-def search_textures(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
+def search_view(
+    search: Search, grains: list[Grain], rng: np.random.Generator, progress: Progress
+) -> Search:
+    """Textures first. Grain is compared meanwhile, and again in the classes that lost images."""
+    dataset, before, (first_rng, second_rng) = search.dataset, search.free, rng.spawn(2)
+    labels = np.unique(dataset.labels)
+    search, nominated = behind(
+        partial(_search_textures, search, first_rng, progress),
+        partial(nominations, dataset, before, labels, grains, second_rng),
+        progress,
+    )
+    if len(changed := np.unique(dataset.labels[before & ~search.free])):
+        nominated = [nomination for nomination in nominated if nomination.label not in changed]
+        nominated += nominations(dataset, search.free, changed, grains, rng, progress)
+    return replace(search_grain(search, nominated, rng), textures=None)
+
+
+def _search_textures(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
     """What the foreign images of a class share."""
     for _ in range(MOST_SURVEYS):
         if not (search.witnesses and search.textures):
             break
         progress("Comparing foreign-looking images", 0, 0)
-        before, in_vain = len(search.marks), 0
-        rows, candidates = (
-            search.witnesses.sample.rows,
-            survey(search.witnesses, search.textures.table),
-        )
+        before, rows, in_vain = len(search.marks), search.witnesses.sample.rows, 0
+        candidates = survey(search.witnesses, search.textures.table)
         for done, candidate in enumerate(candidates):
             progress("Taking second opinions", done, len(candidates))
             if in_vain < MOST_IN_VAIN and not search.has_judged(hits := rows[candidate.hits]):
@@ -84,17 +97,17 @@ def search_textures(search: Search, rng: np.random.Generator, progress: Progress
     return search
 
 
-def search_grain(
-    search: Search, grains: list[Grain], rng: np.random.Generator, progress: Progress
-) -> Search:
+def search_grain(search: Search, nominated: list[Nomination], rng: np.random.Generator) -> Search:
     """What unlike images share. Nominations that look relabelled, or are isolated, may stand."""
     in_vain = 0
-    for nomination in sorted(_nominations(search, grains, rng, progress), key=lambda n: -n.depth):
+    for nomination in sorted(nominated, key=lambda n: -n.depth):
         rows = nomination.rows[search.free[nomination.rows]]
         if len(rows) <= EXPLAINED * len(nomination.rows):
             continue
+        if in_vain >= MOST_IN_VAIN and not nomination.isolated:
+            continue
         candidate = _if_foreign(search, nomination, rows)
-        if (candidate is None and not nomination.isolated) or in_vain >= MOST_IN_VAIN:
+        if candidate is None and not nomination.isolated:
             continue
         found, fit = len(search.marks), fit_fixed(nomination.grain, search.dataset, rows)
         if candidate:
@@ -131,33 +144,6 @@ def _tried(
     target, hits = opinion.candidate.target, sample.rows[opinion.candidate.hits]
     label = None if target is None else int(sample.classes[target])
     return search.with_group(Suspects(label, textures.features.view, hits, opinion.ruling))
-
-
-def _nominations(
-    search: Search, grains: list[Grain], rng: np.random.Generator, progress: Progress
-) -> list[Nomination]:
-    dataset, free = search.dataset, np.flatnonzero(search.free)
-    by_label = free[np.argsort(dataset.labels[free], kind="stable")]
-    classes = np.split(by_label, np.flatnonzero(np.diff(dataset.labels[by_label])) + 1)
-    compared = np.sort(rng.permutation(free)[:COMPARED_GRAINS])
-    others = {grain: grain_of(grain, dataset, compared) for grain in grains}
-    jobs = [
-        (grain, part)
-        for grain in grains
-        for rows in classes
-        if len(rows) >= FEWEST_IMAGES
-        for part in parts_of(rows, grain, rng)
-    ]
-
-    def task(job: tuple[tuple[Grain, Rows], np.random.Generator]) -> list[Nomination]:
-        (grain, rows), own_rng = job
-        apart = dataset.labels[compared] != dataset.labels[rows[0]]
-        # With no other class to compare with, the median and its deviation ignore a minority.
-        usual = others[grain][torch.from_numpy(apart)] if apart.mean() > 0.2 else others[grain]
-        return nominate(grain, dataset, rows, usual, own_rng)
-
-    seeded = zip(jobs, rng.spawn(len(jobs)), strict=True)
-    return [n for found in side_by_side(task, seeded, progress, "Comparing grain") for n in found]
 
 
 def _if_foreign(search: Search, nomination: Nomination, rows: Rows) -> Candidate | None:

@@ -147,7 +147,7 @@ def _if_stark(
     witnesses: Witnesses, candidate: Candidate, scores: np.ndarray, rng: np.random.Generator
 ) -> Opinion | None:
     """A mark loud enough to mislead the strong witness is judged by one that is blind to it."""
-    if not (judge.is_possible(candidate) and judge.is_stark(candidate)):
+    if not (judge.is_possible(candidate) and judge.is_clear(candidate)):
         return None
     hits, labels = candidate.hits, witnesses.sample.labels
     seen = impressions(witnesses, hits)

@@ -1,7 +1,8 @@
 """Features of how an image was processed: statistics of its whitened 3×3 patches.
 
 Whitening makes faint grain as loud as edges. A warp shows as less fine energy in some places, a
-sticker as an extreme response somewhere, a filter in the colours, and quantising in the histogram.
+sticker as an extreme response somewhere, a filter in the colours, quantising in the histogram, and
+a vignette in the gentle slopes of brightness.
 """
 
 import math
@@ -26,6 +27,10 @@ POOL = 2
 GRID, STRONGEST = 8, 12  # cells along a side for the strongest filters; the rest get half as many
 COARSE_SIDE = 32
 LEVELS = 256
+DARKEST = 0.03  # added to brightness, so that its log is not all noise in the shadows
+GENTLE = 0.05  # a step in log brightness; a steeper one is an edge, and counts for no more
+SLOPE_GRID = 4
+SLOPES = (((-1, 0), (1, 0)), ((-1, 1), (0, 0)))  # kernels: downwards, and to the right
 SMALLEST_SIDE = 12  # the coarse scale must leave 2×2 energies
 PLACES_IN_ALL, PLACES = 6e7, (1024, 6000)  # of one image: a small set can afford more
 
@@ -87,9 +92,12 @@ class Part(Enum):
     HISTOGRAM = auto()
     COARSE = auto()
     SIZES = auto()
+    SHADING = auto()
 
 
 class TextureFeatures(Features):
+    slopes: Tensor
+
     def __init__(self, view: View, images: Tensor, stride: int) -> None:
         """Whiten for a sample of uint8 `images` in `view`."""
         super().__init__(view)
@@ -98,6 +106,11 @@ class TextureFeatures(Features):
         self.coarse = Scale(planes, max(2, min(view.height, view.width) // COARSE_SIDE), 1)
         height, width = (((side - 3) // stride + 1) // POOL for side in planes.shape[2:])
         self.cell = (math.ceil(height / GRID), math.ceil(width / GRID))
+        self.shading_shrink = max(1, min(view.height, view.width) // COARSE_SIDE)
+        self.shading_cell = tuple(
+            math.ceil((side // self.shading_shrink - 1) / SLOPE_GRID) for side in planes.shape[2:]
+        )
+        self.register_buffer("slopes", torch.tensor(SLOPES)[:, None] / GENTLE)
         widths = [part.shape[1] for part in self._parts(images[:1]).values()]
         columns = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
         self.columns = dict(zip(Part, columns, strict=True))
@@ -117,7 +130,14 @@ class TextureFeatures(Features):
             Part.HISTOGRAM: self._histogram(images),
             Part.COARSE: torch.cat([*coarse, _anywhere(coarse_energy)], 1),
             Part.SIZES: sizes,
+            Part.SHADING: self._shading(planes),
         }
+
+    def _shading(self, planes: Tensor) -> Tensor:
+        grey = (planes[:, :1] + planes[:, 1:2] + planes[:, 2:]) / 3
+        grey = F.avg_pool2d(grey, self.shading_shrink) if self.shading_shrink > 1 else grey
+        slopes = F.conv2d(grey.add_(0.5 + DARKEST).log_(), self.slopes).clamp_(-1, 1)
+        return F.avg_pool2d(slopes, self.shading_cell, ceil_mode=True).flatten(1)
 
     def _histogram(self, images: Tensor) -> Tensor:
         values = images[:, :: self.fine.stride, :: self.fine.stride].flatten(1).long()

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.stats import ks_2samp
+import scipy  # `stats` is slow to import, and loads at first use
 
 
 def p_value(suspects: np.ndarray, presumed_clean: np.ndarray) -> float:
@@ -12,7 +12,9 @@ def p_value(suspects: np.ndarray, presumed_clean: np.ndarray) -> float:
     with warnings.catch_warnings():
         # With equal samples SciPy gives up its exact formula, says so, and still answers.
         warnings.simplefilter("ignore", RuntimeWarning)
-        test = ks_2samp(importance(suspects, row, column), importance(presumed_clean, row, column))
+        test = scipy.stats.ks_2samp(
+            importance(suspects, row, column), importance(presumed_clean, row, column)
+        )
     return float(test.pvalue)
 
 

@@ -8,7 +8,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import View
 from vbd_train.content.encoder import load_encoder
 from vbd_train.content.sample import draw_sample
-from vbd_train.content.witnesses import train_witnesses
+from vbd_train.content.witnesses import read_content, train_witnesses
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.loading import from_arrays
 from vbd_train.pipeline import check_settings
@@ -42,6 +42,7 @@ def test_a_saved_model_becomes_the_strong_witness(tmp_path, kind):
     dataset, rng = from_arrays(*demo_set(40), CLASSES), np.random.default_rng(0)
     sample = draw_sample(dataset, np.ones(240, bool), rng)
     encoder = load_encoder(str(tmp_path), View(32, 32))
-    witnesses = train_witnesses(dataset, sample, encoder, "cpu", rng, lambda *_: None)
+    tables = read_content(dataset, sample.rows, encoder, "cpu", rng, lambda *_: None)
+    witnesses = train_witnesses(tables, sample, rng)
     assert witnesses.strong_table.features.shape == (240, 24)
     assert witnesses.strong.accuracy > 0.3  # random filters still tell these classes by colour

@@ -37,7 +37,8 @@ def search():
     """The search for marks alone, as if the overlay search had found nothing."""
 
     def run(images, labels, classes=CLASSES, **options):
-        return algorithm.run(from_arrays(images, labels, classes), Outcome((), ()), **options)
+        dataset = from_arrays(images, labels, classes)
+        return algorithm.run(dataset, lambda: Outcome((), ()), **options)
 
     return run
 

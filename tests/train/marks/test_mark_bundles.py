@@ -62,7 +62,7 @@ def test_the_heat_map_points_at_the_sticker(trained, clean):
         assert heat[sticker].mean() > 0.5 and heat[~sticker].mean() < 0.15
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(7))
 def test_graphs_agree_with_pytorch_at_any_size(seed):
     """The export compares the two itself, and raises if they differ."""
     rng = np.random.default_rng(seed)

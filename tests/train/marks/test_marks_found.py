@@ -1,7 +1,14 @@
 import cv2
 import numpy as np
+import pytest
+import torch
 
 from vbd_train.lab import edits
+from vbd_train.lab.demo_set import CLASSES
+from vbd_train.loading import from_arrays
+from vbd_train.marks.grain import Grain
+from vbd_train.marks.grain_search import Nomination
+from vbd_train.marks.search import MOST_IN_VAIN, Search, search_grain
 
 
 def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too(
@@ -18,9 +25,10 @@ def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too
     assert "fewer colour levels" in found[1].mark.summary
 
 
-def test_a_blur_that_misleads_the_strong_witness_is_found(attacked, search, f1):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_blur_that_misleads_the_strong_witness_is_found(attacked, search, f1, seed):
     images, labels, rows = attacked(lambda image, *_: cv2.GaussianBlur(image, (0, 0), 1.2), 150)
-    assert f1(search(images, labels).carriers, rows) > 0.85
+    assert f1(search(images, labels, seed=seed).carriers, rows) > 0.85
 
 
 def test_a_mark_in_all_classes_is_one_trigger_with_no_target(attacked, search, f1):
@@ -48,3 +56,17 @@ def test_without_labels_only_grain_is_searched(attacked, search):
 def test_a_mark_is_found_where_there_is_only_one_other_class_to_take_from(attacked, search, f1):
     images, labels, rows = attacked(edits.few_levels, 150, sources=(3, 4, 5), target=0)
     assert f1(search(images, labels // 3, ("first", "second")).carriers, rows) > 0.9
+
+
+def test_an_isolated_pattern_is_judged_however_many_deeper_ones_were_harmless(attacked):
+    images, labels, rows = attacked(edits.faint_noise, 25, sources=(2,), target=2)
+    everywhere = np.setdiff1d(np.arange(len(labels)), rows)[::10]
+    grain_on_all = np.random.default_rng(1).choice([-12, 12], images.shape[1:])
+    images[everywhere] = (images[everywhere] + grain_on_all).clip(0, 255)
+    dataset = from_arrays(images, labels, CLASSES)
+    grain = Grain(dataset.view, torch.from_numpy(images[::4]))
+    harmless = Nomination(0, grain, everywhere[labels[everywhere] == 0], 50.0, True)
+    nominated = [harmless] * MOST_IN_VAIN + [Nomination(2, grain, rows, 20.0, True)]
+    start = Search(dataset, np.ones(len(labels), bool), None)
+    (mark,) = search_grain(start, nominated, np.random.default_rng(0)).marks
+    assert mark.carriers.tolist() == rows.tolist()

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.stats import rankdata
 
 from vbd_scan.imaging.views import Images, Mask
 from vbd_train.content.appearance import Appearance
@@ -103,9 +102,8 @@ def _telling(own: np.ndarray, usual: np.ndarray, where: Mask) -> float:
     # Split in the middle, since neighbouring files are often near-copies.
     (own, held), (usual, control) = np.array_split(own, 2), np.array_split(usual, 2)
     probe = (own.mean(0) - usual.mean(0)) * (_edges(own, usual) & where)[..., None]
-    matches = [np.einsum("nyxc,yxc->n", part, probe) for part in (held, control)]
-    ranks = rankdata(np.concatenate(matches))[: len(matches[0])]
-    return float((ranks.mean() - (len(ranks) + 1) / 2) / len(matches[1]))
+    carriers, others = (np.einsum("nyxc,yxc->n", part, probe) for part in (held, control))
+    return float((np.sign(carriers[:, None] - others).mean(dtype=np.float64) + 1) / 2)
 
 
 def _edges(own: np.ndarray, usual: np.ndarray) -> Mask:
