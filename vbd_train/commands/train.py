@@ -23,6 +23,7 @@ from vbd_scan.station.destinations import Destinations
 from vbd_scan.text import counted
 from vbd_train.auditing.folder import is_bundle, is_labels, is_within
 from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
+from vbd_train.learning.allocator import lasting_objects
 from vbd_train.settings import Settings
 
 if TYPE_CHECKING:
@@ -62,9 +63,9 @@ def train(
     began = time.monotonic()
     options = LayoutOptions(layout, path_column, label_column)
     _check_outputs(dataset, out, report, labels_out)
+    loaded, examined = search(dataset, settings, options)
     from vbd_train.auditing.rescan import doubted_labels
 
-    loaded, examined = search(dataset, settings, options)
     manifest = examined.bundle.manifest
     write_bundle(examined.bundle, out)
     say(f"Wrote {out}. It took {clock(time.monotonic() - began)}.")
@@ -97,13 +98,14 @@ def search(
     exclude: Sequence[Path] = (),
 ) -> tuple["Loaded", "Examined"]:
     """Check the settings, load and search, with a word on each."""
-    from vbd_train import pipeline
-    from vbd_train.auditing.account import notes_on
-    from vbd_train.loading import load
+    with lasting_objects():
+        from vbd_train import pipeline
+        from vbd_train.auditing.account import notes_on
+        from vbd_train.loading import load
 
-    pipeline.check_settings(settings)
-    with progress_bar(announce=False) as progress:
-        loaded = load(dataset, options, progress, workers, exclude)
+        pipeline.check_settings(settings)
+        with progress_bar(announce=False) as progress:
+            loaded = load(dataset, options, progress, workers, exclude)
     for note in notes_on(loaded):
         say(note)
     say(f"Searching with the {settings.method} method on {pipeline.torch_device(settings.device)}.")

@@ -1,7 +1,8 @@
-"""Keeping a training step's memory for the next step."""
+"""Keeping the allocator and the garbage collector from undoing work that is needed again."""
 
 import ctypes
 import functools
+import gc
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 KEPT_BYTES = 128 << 20  # the most that this adds to the process's memory
 LARGEST_KEPT_BLOCK = 32 << 20  # glibc's own limit
 LARGE_ARRAY = 10 << 20  # past any batch's activations
+YOUNG_OBJECTS = 50_000  # between collections; Python's 700 costs a second of imports and listing
 
 
 @functools.cache
@@ -41,3 +43,15 @@ def returning_large_arrays() -> Iterator[None]:
         yield
     finally:
         libc.mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK)
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """For commands: what is made inside the block stays, so the collector need never trace it."""
+    before = gc.get_threshold()
+    gc.set_threshold(YOUNG_OBJECTS)
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.set_threshold(*before)

@@ -25,8 +25,8 @@ def in_view(view: View, images: Images) -> Images:
     return shown
 
 
-def batches(count: int, view: View) -> Iterator[slice]:
-    size = max(1, BATCH_PIXELS // (view.height * view.width))
+def batches(count: int, view: View, pixels: int = BATCH_PIXELS) -> Iterator[slice]:
+    size = max(1, pixels // (view.height * view.width))
     return (slice(start, start + size) for start in range(0, count, size))
 
 

@@ -18,6 +18,7 @@ SCALE_IMAGES = 2000  # from which each feature's mean and deviation are taken
 LEAST_DEVIATION = 0.01  # a constant feature must not have its rounding error blown up
 LARGEST = 8.0  # deviations; one odd image should not steer a least-squares fit
 TASK = 512  # images
+AT_ONCE = 64 * 32 * 32  # pixels; with half as many, two threads queue for the interpreter's lock
 
 OfImages = Callable[[Tensor], Tensor]
 Device = torch.device | str
@@ -101,5 +102,6 @@ def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: D
 
 @torch.no_grad()
 def _over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: Device) -> Tensor:
-    parts = (np.ascontiguousarray(read(dataset, rows[p], view)) for p in batches(len(rows), view))
+    slices = batches(len(rows), view, AT_ONCE)
+    parts = (np.ascontiguousarray(read(dataset, rows[part], view)) for part in slices)
     return torch.cat([function(torch.from_numpy(part).to(device)).cpu() for part in parts])

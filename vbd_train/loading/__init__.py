@@ -79,10 +79,9 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
     measured = _measured_sample(name, sources, workers)
     views = _views_of(name, [(height, width) for height, width, _ in measured])
     peak = dataset_peak([peak for _, _, peak in measured if peak])
-    chunk = max(1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views)))
     builder = _Builder(views, len(sources))
     kept, qualities, digests, resized, multi_frame = [], [], [], 0, 0
-    with closing(read_all(sources, partial(_cut, views, peak), workers, chunk)) as results:
+    with closing(read_all(sources, partial(_cut, views, peak), workers, builder.chunk)) as results:
         for done, (source, result) in enumerate(zip(sources, results, strict=True), 1):
             if isinstance(result, Unreadable):
                 skipped.append(result)
@@ -156,18 +155,28 @@ def check_enough(name: str, labels: Sequence[str], skipped: Sequence[Unreadable]
 
 
 class _Builder:
-    """Gathers each view's pixels, an image at a time."""
+    """Gathers each view's pixels. They are stored some at a time, in few long calls."""
 
     def __init__(self, views: Sequence[View], count: int) -> None:
         self._views, self._stores = views, stores(views, count)
-        self._digest = hashlib.sha256()
+        self._digest, self._waiting = hashlib.sha256(), list[list[bytes]]()
+        self.chunk = max(
+            1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views))
+        )
 
-    def add(self, pixels: Iterable[bytes]) -> None:
-        for store, data in zip(self._stores, pixels, strict=True):
-            store.append(data)
-            self._digest.update(data)
+    def add(self, pixels: list[bytes]) -> None:
+        self._waiting.append(pixels)
+        if len(self._waiting) == self.chunk:
+            self._store()
+
+    def _store(self) -> None:
+        self._digest.update(b"".join(data for pixels in self._waiting for data in pixels))
+        for number, store in enumerate(self._stores):
+            store.append(b"".join(pixels[number] for pixels in self._waiting))
+        self._waiting.clear()
 
     def finish(self, classes: Sequence[str], labels: ArrayLike, qualities: ArrayLike) -> Dataset:
+        self._store()
         views = {v: store.finish() for v, store in zip(self._views, self._stores, strict=True)}
         return _dataset(classes, labels, views, qualities, self._digest)
 

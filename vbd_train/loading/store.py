@@ -25,8 +25,9 @@ class MemoryStore:
         self._count = 0
 
     def append(self, pixels: bytes) -> None:
-        self._images[self._count] = np.frombuffer(pixels, np.uint8).reshape(self._images.shape[1:])
-        self._count += 1
+        images = np.frombuffer(pixels, np.uint8).reshape(-1, *self._images.shape[1:])
+        self._images[self._count : self._count + len(images)] = images
+        self._count += len(images)
 
     def finish(self) -> Images:
         return self._images[: self._count]
