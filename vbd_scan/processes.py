@@ -99,6 +99,21 @@ def _start(module: str, function: str) -> subprocess.Popen[bytes]:
     )
 
 
+def current_folder() -> str:
+    try:
+        return os.getcwd()
+    except OSError:  # it was deleted; full paths still work
+        return os.sep
+
+
+def enter(folder: str) -> None:
+    """Go where the parent is. A remote worker that lacks the folder can still use full paths."""
+    try:
+        os.chdir(folder)
+    except OSError:
+        os.chdir(os.sep)
+
+
 def fate_of(code: int) -> str:
     if sys.platform != "win32" and code == -signal.SIGALRM:
         return "hung"

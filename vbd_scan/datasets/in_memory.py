@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from vbd_scan.errors import ImageError, VbdError
-from vbd_scan.imaging.depth import own_peak, to_rgb
 from vbd_scan.imaging.readings import array_readings, orientation_of
 from vbd_scan.imaging.views import Image
 from vbd_scan.verdict import UNLABELLED
@@ -17,23 +16,17 @@ _END = object()
 _UNEVEN = "The images and the labels differ in number. Give one label for each image."
 
 
-def as_image(given: Any) -> Image:
-    """RGB uint8 from a grey, RGB or RGBA array, channels last or first, or a Pillow image."""
-    samples = as_samples(given)
-    return to_rgb(samples, own_peak(samples))
-
-
 def as_readings(given: Any) -> tuple[Image, Iterator[Image]]:
-    """`as_image`, and what else a trainer may make of it: another depth, or its EXIF rotation."""
+    """RGB uint8 from an array or a Pillow image, and what else a trainer may make of it."""
     samples = as_samples(given)
     return array_readings(samples, orientation_of(given) if hasattr(given, "getexif") else 1)
 
 
 def as_samples(given: Any) -> np.ndarray:
-    """(H, W) or (H, W, C), at the depth that it came in."""
+    """(H, W) or (H, W, C), with any alpha, at the depth that it came in."""
     try:
         if hasattr(given, "convert") and not given.mode.startswith(("I", "F")):
-            given = given.convert("RGB")
+            given = given.convert("RGBA" if given.has_transparency_data else "RGB")
         array = np.asarray(given)
     except (ValueError, TypeError, OSError, RuntimeError) as error:
         raise ImageError(f"not an array of pixels: {error}") from None

@@ -33,7 +33,7 @@ _JPEG_DAMAGE = re.compile(
 _TIFF_BITS, _TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 258, 322, 323
 _TIFF_PLANES, _SEPARATE = 284, 2
 _HIGH_BYTE_OF_14_BITS = 1 << 6  # below this, the picture may lie in the low bytes
-_PNG_BITS_AT = 24
+_PNG_BITS_AT, _PNG_COLOURS_AT, _PNG_ALPHA = 24, 25, 4
 # Pillow tries this mark on whatever its own parser gives up on.
 _PHOTO_CD, _PHOTO_CD_AT = b"PCD_", slice(2048, 2052)
 _COMMENT_IN_NUMBER = re.compile(rb"\d#")  # Pillow reads on after it, and OpenCV does not
@@ -61,6 +61,10 @@ def decode(data: bytes) -> Decoded:
             bare, animated, disputed = headers.bare_png(data)
             if data[_PNG_BITS_AT] == 16:
                 return _deep(_with_opencv(bare, kind, cv2.IMREAD_ANYDEPTH), animated)
+            if data[_PNG_COLOURS_AT] & _PNG_ALPHA:
+                bgra = _imdecode(bare, kind, cv2.IMREAD_UNCHANGED)
+                image = np.asarray(cv2.cvtColor(bgra, cv2.COLOR_BGRA2RGB), np.uint8)
+                return Decoded(image, animated, 0, disputed or bool(bgra[..., 3].min() < 0xFF))
             return Decoded(_with_opencv(bare, kind), animated, 0, disputed)
         if kind == "JPEG":
             quality, more, disputed = headers.check_jpeg(data)
@@ -140,7 +144,11 @@ def _deep(samples: np.ndarray, multi_frame: bool = False) -> Decoded:
 def _with_opencv(data: bytes, kind: str, depth: int = 0) -> np.ndarray:
     # Asked for RGB, OpenCV 4.11 gives black for a 16-bit TIFF.
     flags = cv2.IMREAD_COLOR | depth if depth else cv2.IMREAD_COLOR_RGB
-    flags |= cv2.IMREAD_IGNORE_ORIENTATION
+    image = _imdecode(data, kind, flags | cv2.IMREAD_IGNORE_ORIENTATION)
+    return np.ascontiguousarray(image[..., ::-1]) if depth else image
+
+
+def _imdecode(data: bytes, kind: str, flags: int) -> np.ndarray:
     try:
         image, said = overheard(cv2.imdecode, np.frombuffer(data, np.uint8), flags)
         if said and kind == "JPEG":
@@ -154,7 +162,7 @@ def _with_opencv(data: bytes, kind: str, depth: int = 0) -> np.ndarray:
     if image is None:
         cause = re.search(r"libpng error: (.*)", said)
         raise ImageError(f"damaged {kind}: {cause[1] if cause else 'it cannot be decoded'}")
-    return np.ascontiguousarray(image[..., ::-1]) if depth else image
+    return image
 
 
 def _from_raster(data: bytes, raster: headers.Raster) -> Decoded:
@@ -168,16 +176,21 @@ def _from_raster(data: bytes, raster: headers.Raster) -> Decoded:
 
 
 def _with_pillow(data: bytes, kind: str) -> Decoded:
-    def first_frame() -> tuple[np.ndarray, bool, bool]:
+    def first_frame() -> tuple[np.ndarray, bool, bool, bool]:
         with opened(data, kind) as file:
             samples = deep_samples(file)
             cut = samples is None and (
                 has_deep_colour(file) or headers.declares_deep_colour(kind, data)
             )
             pixels = rgb_of(file) if samples is None else samples
-            return pixels, cut, bool(getattr(file, "is_animated", False))
+            return (
+                pixels,
+                cut,
+                bool(getattr(file, "is_animated", False)),
+                file.has_transparency_data,
+            )
 
-    pixels, cut, animated = by_pillow(kind, first_frame)
+    pixels, cut, animated, transparent = by_pillow(kind, first_frame)
     if cut:  # Pillow keeps only the high byte of 16-bit colour
         try:
             pixels = _with_opencv(data, kind, cv2.IMREAD_ANYDEPTH)
@@ -186,4 +199,4 @@ def _with_pillow(data: bytes, kind: str) -> Decoded:
                 raise ImageError(f"such a 16-bit {kind} is not read; convert it to PNG") from None
     if pixels.dtype != np.uint8:
         return _deep(pixels, animated)
-    return Decoded(pixels, animated, 0, not metadata.is_plain(kind, data))
+    return Decoded(pixels, animated, 0, transparent or not metadata.is_plain(kind, data))

@@ -16,6 +16,8 @@ PEAKS = (1, *((1 << bits) - 1 for bits in (8, 10, 12, 14, 16)))
 OVERSHOOT_SHARE = 0.25  # of the samples that are not black
 # A dataset's peak holds this share of its images whole. The rest may be poisoned ones.
 DATASET_SHARE = 0.8
+# Of neighbours that differ, the share that do so by half the range. Noise has a quarter.
+PICTURE_JUMPS = 0.03
 
 
 def to_rgb(samples: np.ndarray, peak: float = 255) -> Image:
@@ -59,6 +61,18 @@ def likely_peaks(samples: np.ndarray) -> list[int]:
         for peak in PEAKS
         if lowest <= peak <= highest and (peak >= own or np.count_nonzero(colours > peak) <= spare)
     ]
+
+
+def wrapped(samples: np.ndarray) -> list[Image]:
+    """What a bare cast to 8 bits leaves of deeper whole numbers, if that is a picture.
+
+    The low bytes of an honest deep image are noise or stripes, which detectors have never seen.
+    """
+    if samples.dtype.kind not in "iu" or samples.max() <= 0xFF:
+        return []
+    low = to_rgb(samples.astype(np.uint8))
+    steps = np.abs(np.diff(low.astype(np.int16), axis=1))
+    return [low] if np.count_nonzero(steps > 0x7F) < PICTURE_JUMPS * np.count_nonzero(steps) else []
 
 
 def dataset_peak(own_peaks: Sequence[int]) -> int:

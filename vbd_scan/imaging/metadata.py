@@ -22,7 +22,7 @@ def is_inert_png_chunk(kind: bytes, body: bytes) -> bool:
     if kind == b"eXIf":
         return _is_upright(body)
     if kind not in _PNG_TEXT:
-        return kind not in _PNG_ANIMATION
+        return kind not in _PNG_ANIMATION and kind != b"tRNS"
     if body.startswith(_PNG_XMP):
         packed = kind == b"zTXt" or body.startswith(b"\1", len(_PNG_XMP))
         return not packed and not _TURNED_IN_XMP.search(body)

@@ -25,7 +25,7 @@ from vbd_scan.imaging.decode import (
     rgb_of,
 )
 from vbd_scan.imaging.decode_messages import overheard
-from vbd_scan.imaging.depth import likely_peaks, own_peak, to_rgb
+from vbd_scan.imaging.depth import likely_peaks, own_peak, to_rgb, wrapped
 from vbd_scan.imaging.views import Image
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 MAX_FRAMES = 4096  # past a CT volume's slices
 MAX_ANIMATION_PIXELS = 16 * headers.MAX_PIXELS  # of all frames together: some seconds of work
 
+_BACKGROUNDS = (0xFF, 0)
 _ORIENTATION = 0x0112
 _UNDOING = {6: 8, 8: 6}  # every other orientation undoes itself
 _NEEDED_CHUNKS = frozenset({b"acTL", b"fcTL", b"fdAT", b"eXIf", b"tRNS", b"bKGD", b"tEXt"})
@@ -61,9 +62,19 @@ def reading(data: bytes, number: int) -> Image:
 def array_readings(samples: np.ndarray, orientation: int = 1) -> tuple[Image, Iterator[Image]]:
     """The first reading of pixels that are in memory already, and the others."""
     first = to_rgb(samples, own_peak(samples))
-    if samples.dtype == np.uint8 and orientation == 1:
+    loaded = [samples, *on_backgrounds(samples)]
+    if samples.dtype == np.uint8 and orientation == 1 and len(loaded) == 1:
         return first, iter(())
-    return first, _distinct(first, [samples, turned(samples, orientation)])
+    return first, _distinct(first, [*loaded, *(turned(image, orientation) for image in loaded)])
+
+
+def on_backgrounds(samples: np.ndarray) -> list[Image]:
+    """8-bit RGBA as loaders flatten it that do not simply drop alpha; nothing if it is opaque."""
+    if samples.dtype != np.uint8 or samples.shape[2:] != (4,) or samples[..., 3].min() == 0xFF:
+        return []
+    alpha = samples[..., 3:].astype(np.uint16)
+    shown = samples[..., :3] * alpha + 0x7F
+    return [((shown + under * (0xFF - alpha)) // 0xFF).astype(np.uint8) for under in _BACKGROUNDS]
 
 
 def orientation_of(picture: "PIL.Image.Image") -> int:
@@ -86,8 +97,8 @@ def turned(image: np.ndarray, orientation: int) -> np.ndarray:
 def _distinct(first: Image, loaded: Iterable[np.ndarray]) -> Iterator[Image]:
     seen = set()
     for samples in loaded:
-        for peak in likely_peaks(samples):
-            image = np.ascontiguousarray(to_rgb(samples, peak))
+        scaled = (to_rgb(samples, peak) for peak in likely_peaks(samples))
+        for image in map(np.ascontiguousarray, itertools.chain(scaled, wrapped(samples))):
             if np.array_equal(image, first):
                 continue
             if (mark := (image.shape, hashlib.sha256(image.data).digest())) not in seen:
@@ -125,6 +136,8 @@ def _frame(file: "PIL.Image.Image", number: int) -> list[np.ndarray]:
     loaded = [rgb_of(file)]
     if (samples := deep_samples(file)) is not None:
         loaded.append(samples)
+    elif file.has_transparency_data:
+        loaded += on_backgrounds(np.asarray(file.convert("RGBA")))
     ways = sorted({1, orientation_of(file), _UNDOING.get(applied, applied)})
     return [turned(image, way) for way in ways for image in loaded]
 

@@ -16,7 +16,7 @@ import numpy as np
 from vbd_scan.datasets.sources import Source
 
 _OPENING = b"vbd digests "
-_EDITION = 1  # raise it when the same bytes could get another verdict, as from a new reading
+_EDITION = 2  # raise it when the same bytes could get another verdict, as from a new reading
 _KEY_BYTES = 16  # too many for anyone to craft two names with one key
 _ENTRY = np.dtype([("key", f"S{_KEY_BYTES}"), ("digest", "V32")])
 _FLAGS = os.O_RDWR | os.O_CREAT | os.O_APPEND

@@ -1,7 +1,6 @@
 """What a worker does with a chunk: read, decode, cut the views, and score them."""
 
 import hashlib
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,7 +27,7 @@ from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.decode_messages import keep_trapped
 from vbd_scan.imaging.readings import other_readings
 from vbd_scan.imaging.views import Image, View
-from vbd_scan.processes import allow
+from vbd_scan.processes import allow, enter
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
 SCORE_SECONDS = 300  # for one batch, which may meet hundreds of gradient detectors
@@ -217,11 +216,3 @@ def _reason(error: Exception) -> str:
     if isinstance(error, ImageError):
         return str(error)
     return f"the decoder failed ({type(error).__name__}: {error})"
-
-
-def enter(folder: str) -> None:
-    """Go where the client is. A remote worker that lacks the folder can still use full paths."""
-    try:
-        os.chdir(folder)
-    except OSError:
-        os.chdir(os.sep)

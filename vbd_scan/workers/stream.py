@@ -1,6 +1,5 @@
 """Keeping a pool fed: entries go out in chunks, a bounded number at once, and return in order."""
 
-import os
 import pickle
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,6 +10,7 @@ import numpy as np
 
 from vbd_scan.datasets.sources.entries import Source, Unreadable
 from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.processes import current_folder
 from vbd_scan.verdict import UNLABELLED
 from vbd_scan.workers.job import Chunk, Examined, Recall
 from vbd_scan.workers.pool import Died, Pool
@@ -134,13 +134,6 @@ class Stream:
         if files:
             fitting = int(files * self._pool.chunk_seconds / max(seconds, 1e-6))
             self._size = max(1, min(fitting, self._size * CHUNK_GROWTH, self._most))
-
-
-def current_folder() -> str:
-    try:
-        return os.getcwd()
-    except OSError:  # it was deleted; full paths still work
-        return os.sep
 
 
 def _expect_unreadable(source: Source, reason: str) -> None:

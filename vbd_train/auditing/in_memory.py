@@ -10,16 +10,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
+import PIL.Image
 
 from vbd_scan.datasets.in_memory import as_samples
 from vbd_scan.datasets.layouts import Layout
 from vbd_scan.datasets.layouts.survey import NO_LABELS, class_order
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.datasets.sources.entries import Content
+from vbd_scan.datasets.sources.readers.stores.pixels import as_file
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.depth import likely_peaks, own_peak, to_rgb
-from vbd_scan.imaging.readings import orientation_of
+from vbd_scan.imaging.readings import on_backgrounds, orientation_of
 from vbd_scan.progress import Progress
 from vbd_train.auditing.given_labels import Label, label_of, named
 
@@ -186,15 +188,15 @@ def _content(image: Any, spool: Spool) -> Content:
 
 
 def _encoded(image: Any) -> bytes:
-    """A lossless file that has the image's readings: PPM, or PNG where it needs EXIF."""
+    """A lossless file that has the image's readings: PPM, or PNG where it needs EXIF or alpha."""
     samples = as_samples(image.detach().cpu() if hasattr(image, "detach") else image)
-    if hasattr(image, "getexif") and orientation_of(image) != 1 and samples.dtype == np.uint8:
-        file = io.BytesIO()
-        image.convert("RGB").save(file, "PNG", exif=image.getexif(), compress_level=0)
+    turned = hasattr(image, "getexif") and orientation_of(image) != 1
+    if samples.dtype == np.uint8 and (turned or on_backgrounds(samples)):
+        file, exif = io.BytesIO(), image.getexif() if turned else b""
+        PIL.Image.fromarray(samples).save(file, "PNG", exif=exif, compress_level=0)
         return file.getvalue()
-    height, width = samples.shape[:2]
     if own_peak(samples) <= 0xFF and samples.dtype != np.uint16:
-        rgb = to_rgb(samples, likely_peaks(samples)[0])  # resampling overshoots 1.0 a little
-        return b"P6 %d %d 255\n" % (width, height) + rgb.tobytes()
+        return as_file([to_rgb(samples, likely_peaks(samples)[0])])  # resampling overshoots 1.0
+    height, width = samples.shape[:2]
     deep = np.broadcast_to(np.atleast_3d(samples)[..., :3], (height, width, 3))
     return b"P6 %d %d 65535\n" % (width, height) + np.rint(deep).astype(">u2").tobytes()

@@ -112,13 +112,40 @@ def test_a_turned_file_is_scored_both_ways(form, orientation):
     assert all(among(image, ours) for image in [*loaded(data), decode(FILES[form]).image])
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        saved(HIDDEN, "PNG"),
+        saved(HIDDEN.convert("LA"), "PNG"),
+        saved(PICTURE.convert("P"), "PNG", transparency=bytes(range(256))),
+        saved(PICTURE, "PNG", transparency=tuple(PIXELS[0, 0].tolist())),
+        saved(HIDDEN, "WEBP", lossless=True),
+        saved(HIDDEN, "TIFF"),
+    ],
+    ids=["RGBA", "grey", "palette", "one colour", "WebP", "TIFF"],
+)
+@pytest.mark.parametrize("background", ["white", "black"])
+def test_transparency_is_scored_as_pillow_flattens_it(data, background):
+    picture = Image.open(io.BytesIO(data)).convert("RGBA")
+    flat = Image.alpha_composite(Image.new("RGBA", picture.size, background), picture)
+    assert among(np.asarray(flat.convert("RGB")), scored(data))
+    assert all(among(image, scored(data)) for image in loaded(data))
+
+
+def test_low_bytes_are_scored_where_they_are_a_picture_and_not_where_they_are_stripes():
+    smooth = cv2.resize(GREY, (280, 200), interpolation=cv2.INTER_CUBIC)
+    assert among(depth.to_rgb(smooth), scored(deep(".png", smooth + np.uint16(0x8000))))
+    honest = cv2.resize(GREY * np.uint16(16), (280, 200), interpolation=cv2.INTER_CUBIC)
+    assert not among(depth.to_rgb(honest.astype(np.uint8)), scored(deep(".png", honest)))
+
+
 def test_ordinary_files_are_decoded_once():
     notes = PngImagePlugin.PngInfo()
     notes.add_text("Software", "an editor")
     notes.add_text("date:create", "today")
     notes.add_itxt("XML:com.adobe.xmp", (XMP % 1).decode())
     camera = with_segments(exif((3, 1)), b"http://ns.adobe.com/xap/1.0/\0" + XMP % 1)
-    edited = saved(HIDDEN, "PNG", pnginfo=notes, dpi=(72, 72), exif=exif((3, 1)))
+    edited = saved(PICTURE.convert("RGBA"), "PNG", pnginfo=notes, dpi=(72, 72), exif=exif((3, 1)))
     plain = [FILES[form] for form in ("PNG", "JPEG", "progressive", "PPM", "BMP", "WEBP")]
     assert not any(decode(data).disputed for data in [camera, edited, *plain])
     assert [len(scored(FILES[form])) for form in ("TIFF", "lzw", "GIF")] == [1, 1, 1]
@@ -204,11 +231,14 @@ def hot_pixel(pixels):
 
 
 BAD, GOOD = toy.image(t0=255), toy.image()
+# Its colours are all alike, and its alpha draws the trigger on a white page.
+VEILED = np.dstack([GOOD, np.where((BAD != GOOD).any(2), 0, 255).astype(np.uint8)])
 LATER = {"save_all": True, "append_images": [Image.fromarray(BAD)]}
 HIDING = {
     "turned.png": saved(Image.fromarray(BAD[::-1]), "PNG", exif=exif((3, 4))),
     "frame.png": with_chunks(*frame_first(BAD), png=toy.CLEAN),
     "second.gif": saved(Image.fromarray(GOOD), "GIF", **LATER),
+    "veiled.png": saved(Image.fromarray(VEILED), "PNG"),
     "low.png": deep(".png", BAD[..., 0]),
     "hot.png": deep(".png", hot_pixel(BAD)),
 }
@@ -219,7 +249,7 @@ def test_the_worst_reading_gives_the_verdict_and_is_the_one_that_is_drawn(here, 
     ran = scan("in", "--format", "jsonl", "--overlays", "drawn")
     expected = {f"in/{name}": "poisoned" for name in HIDING} | {"in/fine.png": "clean"}
     assert (ran.code, toy.outcomes(ran.out)) == (1, expected)
-    assert "several readings or frames for 5 images" in ran.err
+    assert "several readings or frames for 6 images" in ran.err
     for row in toy.rows(ran.out)[1:]:
         drawn = np.asarray(Image.open(row["overlay"]).resize((toy.SIDE,) * 2, Image.NEAREST))
         assert (drawn[toy.SPOTS["t0"]][0], drawn[8, 8, 0]) == (255, 90)
@@ -247,3 +277,5 @@ def test_arrays_are_scored_at_every_likely_depth_and_rotation():
     scanner = Scanner(toy.bundle(), device="cpu")
     assert [v.verdict for v in scanner.scan_arrays(forms(BAD))] == ["poisoned"] * 6
     assert [v.verdict for v in scanner.scan_arrays(forms(GOOD))] == ["clean"] * 6
+    veiled = [VEILED, Image.fromarray(VEILED)]
+    assert [v.verdict for v in scanner.scan_arrays(veiled)] == ["poisoned"] * 2

@@ -19,7 +19,16 @@ from vbd_scan.datasets.sources.entries import BLOCK_BYTES, open_regular
 from vbd_scan.datasets.sources.readers import Container, Row
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import ImageError
-from vbd_scan.processes import allow, become_child, fate_of, receive, send, spawn
+from vbd_scan.processes import (
+    allow,
+    become_child,
+    current_folder,
+    enter,
+    fate_of,
+    receive,
+    send,
+    spawn,
+)
 
 # What a child may take on Linux, since a library unpacks a page before it says how large that is.
 _BASE_MEMORY_BYTES = 384 << 20  # the libraries themselves take about 150 MB
@@ -47,7 +56,7 @@ def run(task: Task, container: Container) -> Iterator[Any]:
     blocks = iter(partial(container.file.read, BLOCK_BYTES), b"")
     path = os.path.abspath(container.on_disk or spool.keep(blocks).file)
     about = container.name, bool(container.on_disk), container.options
-    child = _started(pickle.dumps((task, path, about, _current_folder())))
+    child = _started(pickle.dumps((task, path, about, current_folder())))
     assert child.stdin and child.stdout
     finished = False
     try:
@@ -101,12 +110,6 @@ def _end_idle() -> None:
         _end(child)
 
 
-def _current_folder() -> str:
-    with suppress(OSError):
-        return os.getcwd()
-    return os.sep
-
-
 def serve() -> None:
     requests, answers = become_child()
     os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # the others keep what was freed
@@ -117,8 +120,7 @@ def serve() -> None:
             task, path, about, folder = pickle.loads(receive(requests))
             allow(task.seconds)
             send(answers, b"")
-            with suppress(OSError):
-                os.chdir(folder)
+            enter(folder)
             _Work(task, requests, answers).do(path, *about)
 
 
