@@ -113,6 +113,8 @@ def rule(candidate: Candidate, signs: Signs) -> Ruling:
             return Ruling.TRIGGER if candidate.sharpness >= bar else Ruling.FAINT
         if loud and varied >= SOMEWHAT:  # it hides some of the content
             return Ruling.TRIGGER
+    if at_least >= SURELY_RELABELLED and varied >= DIVERSE and candidate.sharpness >= FAIR:
+        return Ruling.FAINT  # carriers that are still taught to the witness may be misleading it
     nearly = content.relabelled >= WHOLLY and varied >= SOMEWHAT
     if nearly or (is_distinct(candidate) and content.relabelled >= SURELY_RELABELLED):
         return Ruling.ONE_KIND

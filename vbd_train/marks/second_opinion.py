@@ -17,7 +17,8 @@ from vbd_train.marks.candidates import Candidate, first_guess, rescored
 from vbd_train.marks.judge import Ruling, Signs
 from vbd_train.marks.signs import Content, content_odds, content_of, kinship, sources_of
 
-ROUNDS = 2
+ROUNDS, MOST_ROUNDS = 2, 5
+GROWTH = 1.05  # of the hits in a round, from which another may yet show more
 HIDDEN_FROM = 0.25  # belief; a witness that is taught the less sure carriers learns the mark
 LEAST_HONEST = 0.05  # of a class, whatever the beliefs say
 FEWEST_CLASSES = 4  # with fewer, one class is about as diverse as all others together
@@ -87,7 +88,8 @@ def _tested(
     rng: np.random.Generator,
 ) -> Opinion | None:
     labels, opinion = witnesses.sample.labels, None
-    for _ in range(ROUNDS):
+    for done in range(1, MOST_ROUNDS + 1):
+        before = len(candidate.hits)
         if not judge.is_possible(candidate):
             return None
         hidden = candidate.members[candidate.belief > HIDDEN_FROM]
@@ -103,7 +105,10 @@ def _tested(
             return None
         signs = _signs(witnesses, candidate, scores, witness, sources, rng)
         opinion = Opinion(candidate, scores, signs, judge.rule(candidate, signs))
-        if opinion.ruling in (Ruling.NATURAL, Ruling.OWN_CLASS):
+        unsettled = opinion.ruling is Ruling.FAINT and len(candidate.hits) >= GROWTH * before
+        if opinion.ruling in (Ruling.NATURAL, Ruling.OWN_CLASS) or (
+            done >= ROUNDS and not unsettled
+        ):
             break
     return opinion
 

@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from vbd_train.marks.calibrate import thresholds
 from vbd_train.marks.grain_search import is_isolated
-from vbd_train.marks.mixture import clean_split, fit_link
+from vbd_train.marks.judge import Ruling, Signs, rule
+from vbd_train.marks.mixture import Link, clean_split, fit_link
+from vbd_train.marks.signs import Content
 from vbd_train.marks.values import Mark
 
 
@@ -80,3 +84,21 @@ def test_a_shallow_match_or_one_of_most_of_a_class_is_content(others, depth):
     rng = np.random.default_rng(0)
     depths = np.concatenate([rng.standard_normal(others), rng.normal(depth, 1, 100)])
     assert not is_isolated(depths, depth)
+
+
+@pytest.mark.parametrize(
+    ("relabelled", "diversity", "kinship", "sharpness", "purity", "ruling"),
+    [
+        (0.81, 0.88, 0.13, 0.59, 0.78, Ruling.TRIGGER),  # a vignette
+        (0.73, 0.88, 0.15, 0.60, 0.77, Ruling.FAINT),  # the same, while the witness still knows it
+        (0.47, 0.43, 0.83, 0.84, 0.97, Ruling.ONE_KIND),  # a picture blended in at a half
+        (0.20, 0.63, 0.31, 0.42, 0.62, Ruling.NATURAL),  # some of CIFAR-10's aeroplanes
+    ],
+)
+def test_a_large_group_that_looks_relabelled_is_never_passed_over(
+    relabelled, diversity, kinship, sharpness, purity, ruling
+):
+    link = Link(1, 0, evidence=500)
+    candidate = SimpleNamespace(hits=range(800), link=link, sharpness=sharpness, purity=purity)
+    signs = Signs(Content(relabelled, 0.02, diversity, 0.84), diversity, kinship, 0.01)
+    assert rule(candidate, signs) is ruling
