@@ -1,4 +1,4 @@
-"""What a bundle holds, as values. docs/reference.md describes the file and its graphs."""
+"""What a bundle holds. The fields are the keys of `manifest.json`; file names are its members."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -70,10 +70,10 @@ class Trigger:
     reads: Reads
     view: View
     simple_model: str | None  # set when it reads a gradient
-    own_class: Threshold  # for images labelled `target_class`
+    own_class: Threshold  # for images labelled `target_class`; a mark with none, for all labelled
     any_class: Threshold  # for all other images
     box: tuple[int, int, int, int]  # the mask's top, left, height and width in the view
-    alpha: float | None  # None where the method does not estimate it
+    alpha: float | None  # its opacity; None where the method does not estimate it
     attack_success: float | None  # on the simple model
     images_affected: int
     classes: Mapping[str, int]  # training images that carry it, by label
@@ -159,15 +159,15 @@ class Manifest:
     """`manifest.json`. `preprocess` is the dataset's own size: the view that most graphs read."""
 
     method: Method
-    classes: tuple[str, ...]
-    preprocess: View
+    classes: tuple[str, ...]  # a graph's class numbers are positions in this
+    preprocess: View  # in the file, with `"resize": "area"`
     simple_models: tuple[SimpleModel, ...]
     triggers: tuple[Trigger, ...]  # worst first
     fused: tuple[Fused, ...] = ()
     label_evidence: LabelEvidence | None = None
     dismissed: tuple[Dismissed, ...] = ()
     not_judged: tuple[str, ...] = ()  # classes too small to test
-    provenance: Mapping[str, Any] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict)  # version, seed, fingerprint, ...
     worth_a_look: tuple[Group, ...] = ()
     label_warnings: tuple[LabelWarning, ...] = ()
     searches: tuple[Coverage, ...] = ()

@@ -161,6 +161,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run_guarded
 
 
+def option(
+    help: str, panel: str | None = None, metavar: str | None = None, flag: str = "", **more: Any
+) -> Any:
+    """`typer.Option`, for commands that sort many flags into panels."""
+    flags = filter(None, [flag])
+    return typer.Option(*flags, help=help, rich_help_panel=panel, metavar=metavar, **more)
+
+
 def application(**options: Any) -> typer.Typer:
     """A Typer application with the project's settings."""
     return typer.Typer(

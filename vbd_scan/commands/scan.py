@@ -6,12 +6,12 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from vbd_scan.bundle import bundle_id
-from vbd_scan.commands.console import progress_bar, say, warn
+from vbd_scan.commands.console import option, progress_bar, say, warn
 from vbd_scan.commands.exits import interrupt, on_signals
 from vbd_scan.commands.layout_options import (
     LabelColumn,
@@ -45,10 +45,6 @@ if TYPE_CHECKING:
 _OUTPUT, _STATION, _SPEED = "Output", "Station", "Speed"
 
 
-def _option(help: str, panel: str | None = None, metavar: str | None = None, flag: str = "") -> Any:
-    return typer.Option(*filter(None, [flag]), help=help, rich_help_panel=panel, metavar=metavar)
-
-
 def scan(
     paths: Annotated[
         list[str],
@@ -58,47 +54,47 @@ def scan(
             "`-` reads paths from standard input, one a line or NUL-separated.",
         ),
     ],
-    bundle: Annotated[Path, _option("The bundle that `vbd-train` wrote.", None, "FILE")],
+    bundle: Annotated[Path, option("The bundle that `vbd-train` wrote.", None, "FILE")],
     no_labels: Annotated[
-        bool, _option("Judge every image as if its class were unknown.", flag="--no-labels")
+        bool, option("Judge every image as if its class were unknown.", flag="--no-labels")
     ] = False,
     ignore: Annotated[
         list[str] | None,
-        _option("Turn off a harmless trigger, such as `t1`. May be repeated.", None, "TRIGGER"),
+        option("Turn off a harmless trigger, such as `t1`. May be repeated.", None, "TRIGGER"),
     ] = None,
     form: Annotated[
         Format | None,
-        _option("Text, unless `--output` ends in `.jsonl` or `.csv`.", _OUTPUT, flag="--format"),
+        option("Text, unless `--output` ends in `.jsonl` or `.csv`.", _OUTPUT, flag="--format"),
     ] = None,
     output: Annotated[
-        Path | None, _option("Write the verdicts here, not to standard output.", _OUTPUT, "FILE")
+        Path | None, option("Write the verdicts here, not to standard output.", _OUTPUT, "FILE")
     ] = None,
     overlays: Annotated[
-        Path | None, _option("Draw each flagged image, its trigger outlined.", _OUTPUT, "DIR")
+        Path | None, option("Draw each flagged image, its trigger outlined.", _OUTPUT, "DIR")
     ] = None,
     report: Annotated[
-        Path | None, _option("Write one page to judge the findings by.", _OUTPUT, "FILE.html")
+        Path | None, option("Write one page to judge the findings by.", _OUTPUT, "FILE.html")
     ] = None,
     resume: Annotated[
-        bool, _option("Continue `--output` where it stopped.", _STATION, flag="--resume")
+        bool, option("Continue `--output` where it stopped.", _STATION, flag="--resume")
     ] = False,
     watch: Annotated[
-        bool, _option("Also scan files as they arrive, until stopped.", _STATION, flag="--watch")
+        bool, option("Also scan files as they arrive, until stopped.", _STATION, flag="--watch")
     ] = False,
     quarantine: Annotated[
-        Path | None, _option("Move flagged files here. `vbd restore` undoes it.", _STATION, "DIR")
+        Path | None, option("Move flagged files here. `vbd restore` undoes it.", _STATION, "DIR")
     ] = None,
     public_key: Annotated[
-        Path | None, _option("Refuse a bundle that this key did not sign.", _STATION, "FILE")
+        Path | None, option("Refuse a bundle that this key did not sign.", _STATION, "FILE")
     ] = None,
     device: Annotated[
-        Literal["auto", "cpu", "cuda"], _option("`auto` takes CUDA where it works.", _SPEED)
+        Literal["auto", "cpu", "cuda"], option("`auto` takes CUDA where it works.", _SPEED)
     ] = "auto",
     workers: Annotated[
-        int | None, _option("Processes to use. One for each core, up to 8.", _SPEED, "N")
+        int | None, option("Processes to use. One for each core, up to 8.", _SPEED, "N")
     ] = None,
     scheduler: Annotated[
-        str | None, _option("Scan on a Dask cluster that shares the files.", _SPEED, "ADDRESS")
+        str | None, option("Scan on a Dask cluster that shares the files.", _SPEED, "ADDRESS")
     ] = None,
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,

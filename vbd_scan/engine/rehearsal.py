@@ -10,10 +10,10 @@ import cv2
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle, Manifest
+from vbd_scan.bundle.pictures import mask_of, member_image
 from vbd_scan.engine.runtime import Session
 from vbd_scan.engine.scoring import Pixels
 from vbd_scan.errors import VbdError
-from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.views import Image, View
 
 LOGIT_TOLERANCE = 0.02  # whitening cancels large terms, so float32 leaves the third decimal open
@@ -114,8 +114,8 @@ def _made_up(bundle: Bundle) -> Iterator[Image]:
     yield rng.integers(0, 256, (usual.height, usual.width, 3), np.uint8)
     yield picture(usual)
     for trigger in bundle.manifest.triggers[:MADE_UP_CARRIERS]:
-        mask, pattern = (decode(bundle.files[n]).image for n in (trigger.mask, trigger.pattern))
-        yield np.where(mask > 0, pattern, picture(trigger.view))
+        mask, pattern = mask_of(bundle, trigger), member_image(bundle, trigger.pattern)
+        yield np.where(mask[..., None], pattern, picture(trigger.view))
 
 
 def _close(wanted: np.ndarray, found: np.ndarray) -> np.ndarray:

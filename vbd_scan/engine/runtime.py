@@ -94,9 +94,8 @@ def _cuda_obstacle() -> str | None:
 
     The GPU wheel lists CUDA as available on any machine, so only running a graph tells.
     """
-    if (
-        driver := load_driver()
-    ) is None:  # asked first, since loading CUDA's libraries takes seconds
+    driver = load_driver()  # asked first, since loading CUDA's libraries takes seconds
+    if driver is None:
         return "no NVIDIA driver was found"
     ort = load_onnxruntime()
     if "CUDAExecutionProvider" not in ort.get_available_providers():

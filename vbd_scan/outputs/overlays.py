@@ -1,5 +1,6 @@
 """Flagged images, with an overlay's mask outlined in red, or a mark's heat map beside them."""
 
+import functools
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vbd_scan.bundle.manifest import Bundle, Trigger
+from vbd_scan.bundle.pictures import mask_of
 from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Mask
@@ -61,9 +63,9 @@ class Overlays:
     """A folder that takes one PNG for each flagged image, under the image's relative path."""
 
     def __init__(self, folder: Path, bundle: Bundle) -> None:
-        self._folder, self._files = folder, bundle.files
+        self._folder = folder
         self._triggers = {trigger.id: trigger for trigger in bundle.manifest.triggers}
-        self._masks: dict[str, Mask] = {}
+        self._mask = functools.cache(lambda name: mask_of(bundle, self._triggers[name]))
         self._heat = Heat(bundle)
         folder.mkdir(parents=True, exist_ok=True)
 
@@ -92,15 +94,6 @@ class Overlays:
         large = _enlarged(image)
         heat = cv2.resize(self._heat.of(image, trigger), (large.shape[1], large.shape[0]))
         return heated(large, np.asarray(heat, np.float32))
-
-    def _mask(self, trigger: str) -> Mask:
-        if trigger not in self._masks:
-            name = self._triggers[trigger].mask
-            grey = cv2.imdecode(np.frombuffer(self._files[name], np.uint8), cv2.IMREAD_GRAYSCALE)
-            if grey is None:
-                raise VbdError(f"The bundle's {name} is damaged. Copy or train the bundle again.")
-            self._masks[trigger] = np.asarray(grey > 127)
-        return self._masks[trigger]
 
 
 def _enlarged(image: Image) -> Image:

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.bundle.pictures import mask_of
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.labels import DoubtedLabel
 from vbd_scan.outputs.overlays import Heat, heated
-from vbd_scan.report.pictures import Picture, close_up, fitted, mask_of, outlined
+from vbd_scan.report.pictures import Picture, close_up, fitted, outlined
 from vbd_scan.verdict import Verdict
 
 BINS = 20  # of each score histogram; even, so that the threshold falls between two

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from vbd_scan.atomic import replacing
 from vbd_scan.bundle.manifest import Bundle, Dismissed, Trigger
+from vbd_scan.bundle.pictures import mask_of, member_image
 from vbd_scan.outputs import describe
 from vbd_scan.report import pictures
 from vbd_scan.report.collector import Collector, Gallery, Sample, Tally
@@ -132,10 +133,10 @@ def _figures(bundle: Bundle, trigger: Trigger, budget: _Budget) -> list[tuple[st
         return []
     if trigger.kind == "mark":
         return _sheets(bundle, trigger.steps, budget)
-    pattern, mask = pictures.pattern_of(bundle, trigger), pictures.mask_of(bundle, trigger)
+    pattern, mask = pictures.pattern_of(bundle, trigger), mask_of(bundle, trigger)
     near = pictures.close_up(mask, CLOSE_UP_UNDER)
     images = {"Close-up": pattern[near]} if near else {}
-    images |= {"Pattern": pattern, "Mask": pictures.member_image(bundle, trigger.mask)}
+    images |= {"Pattern": pattern, "Mask": member_image(bundle, trigger.mask)}
     figures = [(caption, pictures.fitted(image, FIGURE_SIDE)) for caption, image in images.items()]
     return [figure for figure in figures if budget.admits(figure[1])]
 
@@ -148,7 +149,7 @@ def _sheets(
 ) -> list[tuple[str, Picture]]:
     """The bundle's own pictures, by caption."""
     shown = (
-        (caption, pictures.fitted(pictures.member_image(bundle, name), *limits))
+        (caption, pictures.fitted(member_image(bundle, name), *limits))
         for caption, name in list(named.items())[:MAX_LISTED]
         if not budget.spent
     )
@@ -158,7 +159,7 @@ def _sheets(
 def _dismissed_picture(bundle: Bundle, finding: Dismissed, budget: _Budget) -> Picture | None:
     if finding.picture is None or budget.spent:
         return None
-    image = pictures.member_image(bundle, finding.picture)
+    image = member_image(bundle, finding.picture)
     picture = pictures.boxed(image, finding.box, finding.view, FIGURE_SIDE // 2)
     return picture if budget.admits(picture) else None
 

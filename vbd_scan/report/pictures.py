@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle, Trigger
-from vbd_scan.errors import VbdError
+from vbd_scan.bundle.pictures import mask_of, member_image
 from vbd_scan.imaging.views import Image, Mask, View
 
 MAX_PNG_BYTES = 16_000  # a 64×64 photograph fits, so small triggers keep every pixel
@@ -40,19 +40,6 @@ def fitted(image: Image, side: int, png_bytes: int = MAX_PNG_BYTES) -> Picture:
         kind, data = "jpeg", cv2.imencode(".jpg", pixels, quality + full_colour)[1]
     uri = f"data:image/{kind};base64,{base64.b64encode(data.tobytes()).decode()}"
     return Picture(uri, height, width)
-
-
-def member_image(bundle: Bundle, name: str) -> Image:
-    """One of a bundle's PNGs as RGB."""
-    flags = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION  # the size that was checked
-    image = cv2.imdecode(np.frombuffer(bundle.files[name], np.uint8), flags)
-    if image is None:
-        raise VbdError(f"The bundle's {name} is not a whole PNG. Copy or train it again.")
-    return np.asarray(image, np.uint8)
-
-
-def mask_of(bundle: Bundle, trigger: Trigger) -> Mask:
-    return member_image(bundle, trigger.mask)[..., 0] > 127
 
 
 def pattern_of(bundle: Bundle, trigger: Trigger) -> Image:

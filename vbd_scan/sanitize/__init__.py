@@ -57,9 +57,7 @@ class Sanitized:
     other_files: int  # no images, so copied unexamined
     changes_file: Path
     notes: tuple[str, ...]
-    unread: tuple[
-        Verdict, ...
-    ] = ()  # stores and columns that the copy lacks, with all their images
+    unread: tuple[Verdict, ...] = ()  # whole stores and columns that the copy lacks
 
 
 def sanitize(

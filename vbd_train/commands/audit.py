@@ -4,13 +4,13 @@ import os
 import time
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from vbd_scan.atomic import replacing
 from vbd_scan.bundle import Bundle, bundle_id, write_bundle
-from vbd_scan.commands.console import clock, progress_bar, say, shell, show, warn
+from vbd_scan.commands.console import clock, option, progress_bar, say, shell, show, warn
 from vbd_scan.commands.inspect import show_sentences
 from vbd_scan.commands.layout_options import (
     LabelColumn,
@@ -50,10 +50,6 @@ _STYLE_OF = {"poison": "bold red", "doubt": "bold yellow", "clean": "bold green"
 _SCAN, _ELSEWHERE = "The scan", "Outputs in other places"
 
 
-def _option(panel: str, help: str, metavar: str | None = None, *flag: str, **more: Any) -> Any:
-    return typer.Option(*flag, help=help, metavar=metavar, rich_help_panel=panel, **more)
-
-
 @with_search_options
 def audit(
     dataset: DatasetArgument,
@@ -70,24 +66,24 @@ def audit(
     ] = False,
     ignore: Annotated[
         list[str] | None,
-        _option(_SCAN, "Turn off a harmless trigger, such as `t1`. May be repeated.", "TRIGGER"),
+        option("Turn off a harmless trigger, such as `t1`. May be repeated.", _SCAN, "TRIGGER"),
     ] = None,
     quarantine: Annotated[
-        Path | None, _option(_SCAN, "Move flagged files here. `vbd restore` undoes it.", "DIR")
+        Path | None, option("Move flagged files here. `vbd restore` undoes it.", _SCAN, "DIR")
     ] = None,
     workers: Annotated[
-        int | None, _option(_SCAN, "Processes that decode. One a core, up to 8.", "N", min=1)
+        int | None, option("Processes that decode. One a core, up to 8.", _SCAN, "N", min=1)
     ] = None,
     scheduler: Annotated[
-        str | None, _option(_SCAN, "Scan on a Dask cluster that shares the files.", "ADDRESS")
+        str | None, option("Scan on a Dask cluster that shares the files.", _SCAN, "ADDRESS")
     ] = None,
     form: Annotated[
-        Format | None, _option(_ELSEWHERE, "Of the verdicts. By default CSV.", None, "--format")
+        Format | None, option("Of the verdicts. By default CSV.", _ELSEWHERE, None, "--format")
     ] = None,
-    output: Annotated[Path | None, _option(_ELSEWHERE, "The verdicts.", "FILE")] = None,
-    report: Annotated[Path | None, _option(_ELSEWHERE, "The report.", "FILE.html")] = None,
-    overlays: Annotated[Path | None, _option(_ELSEWHERE, "The flagged images.", "DIR")] = None,
-    labels_out: Annotated[Path | None, _option(_ELSEWHERE, "The labels in doubt.", "FILE")] = None,
+    output: Annotated[Path | None, option("The verdicts.", _ELSEWHERE, "FILE")] = None,
+    report: Annotated[Path | None, option("The report.", _ELSEWHERE, "FILE.html")] = None,
+    overlays: Annotated[Path | None, option("The flagged images.", _ELSEWHERE, "DIR")] = None,
+    labels_out: Annotated[Path | None, option("The labels in doubt.", _ELSEWHERE, "FILE")] = None,
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
@@ -112,10 +108,8 @@ def audit(
         report or out / "report.html",
         overlays or out / "overlays",
     )
-    copy, subject = (
-        out / "clean",
-        os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset),
-    )
+    copy = out / "clean"
+    subject = os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset)
     places = Destinations(files.verdicts, files.report, files.overlays, quarantine)
     options = LayoutOptions("unlabelled" if no_labels else layout, path_column, label_column)
     from vbd_scan.sanitize import sanitize as write_copy

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from vbd_scan.commands.console import option
 from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.errors import VbdError
 from vbd_train.paper.settings import PaperSettings
@@ -27,7 +28,7 @@ _ENSEMBLE = ",".join(f"{filters}x{blocks}" for filters, blocks in _PAPER.ensembl
 
 
 def _paper(help: str, metavar: str = "N") -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel="Settings of --method paper")
+    return option(help, "Settings of --method paper", metavar)
 
 
 def layout_words(options: LayoutOptions) -> list[str]:

@@ -19,17 +19,14 @@ def export_classifier(net: Classifier, classes: Sequence[str], images: Images) -
     net = on_cpu(net)
     graph = Graph("classifier")
     x = graph.input("images", np.uint8, ["N", net.view.height, net.view.width, 3])
-    x = graph.op("Cast", graph.op("Transpose", x, perm=[0, 3, 1, 2]), to=onnx.TensorProto.FLOAT)
+    x = graph.planes(x)
     x = graph.op("Div", graph.op("Sub", x, CENTRE), SPREAD)
     for convolution, norm in zip(net.convolutions, net.norms, strict=True):
         x = graph.op("Conv", x, convolution.get_parameter("weight"), pads=[1] * 4)
         x = graph.op(
             "MaxPool", x, kernel_shape=[POOL] * 2, strides=[POOL] * 2, auto_pad="SAME_UPPER"
         )
-        state = [
-            norm.state_dict()[key] for key in ("weight", "bias", "running_mean", "running_var")
-        ]
-        x = graph.op("Relu", graph.op("BatchNormalization", x, *state))
+        x = graph.op("Relu", graph.batch_norm(x, norm))
     logits = graph.op("Gemm", graph.op("Flatten", x), net.linear.weight, net.linear.bias, transB=1)
     graph.output(logits, "logits", np.float32, ["N", len(classes)])
     model = onnx.load_from_string(graph.serialize())

@@ -18,13 +18,11 @@ def export_doubts(module: torch.nn.Module, images: Images) -> bytes:
     evidence = cast(LabelEvidence, on_cpu(module))
     graph, net = Graph("label evidence"), evidence.net
     x = graph.input("images", np.uint8, ["N", VIEW.height, VIEW.width, 3])
-    x = graph.op("Cast", graph.op("Transpose", x, perm=[0, 3, 1, 2]), to=1)
+    x = graph.planes(x)
     x = graph.op("Sub", graph.op("Div", x, 64.0), 2.0)
     for convolution, norm in zip(net.convolutions, net.norms, strict=True):
-        state = norm.state_dict()
         x = graph.op("Conv", x, convolution.state_dict()["weight"], strides=[2, 2], pads=[1] * 4)
-        terms = (state[name] for name in ("weight", "bias", "running_mean", "running_var"))
-        x = graph.op("Relu", graph.op("BatchNormalization", x, *terms))
+        x = graph.op("Relu", graph.batch_norm(x, norm))
     x = graph.op("Gemm", graph.op("Flatten", x), net.linear.weight, net.linear.bias, transB=1)
     likeness = graph.op("Softmax", x)
     sources, natives = (

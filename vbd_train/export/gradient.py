@@ -126,9 +126,7 @@ def _pool_by_phase(
     upper, lower = graph.op("Max", a, b), graph.op("Max", c, d)
 
     def where_greater(gradient: str, later: str, earlier: str) -> str:
-        return graph.op(
-            "Mul", gradient, graph.op("Cast", graph.op("Greater", later, earlier), to=1)
-        )
+        return graph.op("Mul", gradient, graph.floats(graph.op("Greater", later, earlier)))
 
     def backward(gradient: str) -> str:
         to_lower = where_greater(gradient, lower, upper)
@@ -163,7 +161,7 @@ def _pool_by_rank(
     def backward(gradient: str) -> str:
         earliness = np.tile(TIE_BREAK * np.array([[4, 3], [2, 1]]), shape)
         rank = graph.op("Add", graph.op("Sub", y, spread(features)), earliness)
-        winner = graph.op("Cast", graph.op("Equal", rank, spread(pool(rank))), to=1)
+        winner = graph.floats(graph.op("Equal", rank, spread(pool(rank))))
         return _transposed(graph, graph.op("Mul", winner, spread(gradient)), weight)
 
     return features, backward

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from onnx import checker, helper, numpy_helper
+from onnx import TensorProto, checker, helper, numpy_helper
 
 OPSET = 18
 IR_VERSION = 9
@@ -37,6 +37,17 @@ class Graph:
         inputs = [self.constant(operand) for operand in operands]
         self._graph.node.append(helper.make_node(kind, inputs, names, **attributes))
         return names
+
+    def floats(self, value: str) -> str:
+        return self.op("Cast", value, to=TensorProto.FLOAT)
+
+    def planes(self, images: str) -> str:
+        """uint8 (N, H, W, 3) to float32 (N, 3, H, W), from 0 to 255."""
+        return self.floats(self.op("Transpose", images, perm=[0, 3, 1, 2]))
+
+    def batch_norm(self, x: str, norm: torch.nn.Module) -> str:
+        state, terms = norm.state_dict(), ("weight", "bias", "running_mean", "running_var")
+        return self.op("BatchNormalization", x, *(state[term] for term in terms))
 
     def constant(self, operand: Operand) -> str:
         """The name of `operand`, stored in the graph unless it is a name already."""

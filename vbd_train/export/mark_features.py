@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from onnx import TensorProto
 from torch import Tensor
 
 from vbd_train.content import patches
@@ -13,13 +14,6 @@ from vbd_train.learning.features import LARGEST, Features
 from vbd_train.marks import grain, texture
 from vbd_train.marks.grain import Grain
 from vbd_train.marks.texture import Part, Scale, TextureFeatures
-
-FLOAT, INT64 = 1, 7  # ONNX's numbers for the types
-
-
-def pixel_planes(graph: Graph, images: str) -> str:
-    """(N, 3, H, W) from 0 to 255."""
-    return graph.op("Cast", graph.op("Transpose", images, perm=[0, 3, 1, 2]), to=FLOAT)
 
 
 def centred(graph: Graph, planes: str) -> str:
@@ -120,7 +114,7 @@ class ScaleGraph:
 
     @cached_property
     def _places(self) -> str:
-        return self._op("Cast", self._op("Shape", self._flat, start=2), to=FLOAT)
+        return self._graph.floats(self._op("Shape", self._flat, start=2))
 
     @cached_property
     def _strength(self) -> str:
@@ -153,7 +147,7 @@ def _histogram(graph: Graph, features: TextureFeatures, images: str) -> str:
     view, step = features.view, features.fine.stride
     if step > 1:
         images = graph.op("Slice", images, [0, 0], [view.height, view.width], [1, 2], [step] * 2)
-    values = graph.op("Cast", graph.op("Flatten", images), to=INT64)
+    values = graph.op("Cast", graph.op("Flatten", images), to=TensorProto.INT64)
     count = 3 * len(range(0, view.height, step)) * len(range(0, view.width, step))
     shape = graph.op("Concat", graph.op("Shape", values, end=1), [texture.LEVELS], axis=0)
     ones = graph.op("Expand", 1.0, graph.op("Shape", values))

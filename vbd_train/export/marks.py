@@ -97,7 +97,7 @@ def export_witness(module: nn.Module, images: Images) -> bytes:
 def _start(name: str, view: View) -> tuple[Graph, str, str]:
     graph = Graph(name)
     images = graph.input("images", np.uint8, ["N", view.height, view.width, 3])
-    return graph, images, features.pixel_planes(graph, images)
+    return graph, images, graph.planes(images)
 
 
 def _slid(graph: Graph, grain: str, kernel: Tensor) -> str:

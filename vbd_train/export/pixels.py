@@ -15,7 +15,6 @@ from vbd_train.overlays.networks import LEAST_POWER, PLAIN, PixelDetector, Windo
 
 TURNED_AWAY = -1e4  # the logit of a pair that a prefilter stops
 TOLERANCE = 1e-2  # whitening cancels large terms, so float32 leaves a logit's third decimal open
-FLOAT = 1  # ONNX's number for float32
 
 
 @torch.no_grad()
@@ -29,7 +28,7 @@ def export_pixels(module: nn.Module, images: Images) -> bytes:
     ]
     stacked = graph.op("Concat", *windows, axis=0)
     stacked = graph.op("Reshape", stacked, [len(windows), -1, 3 * side * side])
-    logit = _network(graph, detector.net, graph.op("Cast", stacked, to=FLOAT))
+    logit = _network(graph, detector.net, graph.floats(stacked))
     graph.output(logit, "logit", np.float32, ["N"])
     data, images = graph.serialize(), with_flat_images(images)
     expected = detector.logits(images, np.arange(len(images)))
@@ -79,7 +78,7 @@ def _unfiltered(graph: Graph, net: WindowNet, by_pixel: str, positions: np.ndarr
     """The logits (T, N) of every pair, for `positions` (K, T, D)."""
     count, triggers, size = positions.shape
     windows = graph.op("Transpose", graph.op("Gather", by_pixel, positions), perm=[0, 1, 3, 2])
-    windows = graph.op("Cast", graph.op("Reshape", windows, [count, -1, size]), to=FLOAT)
+    windows = graph.floats(graph.op("Reshape", windows, [count, -1, size]))
     return graph.op("Reshape", _network(graph, net, windows), [triggers, -1])
 
 
@@ -94,7 +93,7 @@ def _prefiltered(
     """The logits (T, N) of the pairs that pass the prefilter or are `always` (T, N) read."""
     prefilter, side = cast(Prefilter, detector.prefilter), detector.net.side
     weight, bias = prefilter.projection()
-    windows = graph.op("Cast", graph.op("Gather", by_pixel, positions), to=FLOAT)
+    windows = graph.floats(graph.op("Gather", by_pixel, positions))
     z = graph.op("Add", graph.op("MatMul", weight.T.contiguous(), windows), bias[:, None])
     size = graph.op("Abs", z)
     roughness = graph.op("Add", graph.op("ReduceMean", size, [1]), LEAST_ROUGHNESS)
@@ -110,7 +109,7 @@ def _prefiltered(
     first = graph.op("Unsqueeze", graph.op("Mul", image, area), [1])
     at = graph.op("Add", graph.op("Gather", positions[:, ::3] // 3, trigger), first)
     chosen = graph.op("Gather", graph.op("Reshape", pixels, [-1, 3]), at)
-    chosen = graph.op("Cast", graph.op("Reshape", chosen, [-1, 3 * side * side]), to=FLOAT)
+    chosen = graph.floats(graph.op("Reshape", chosen, [-1, 3 * side * side]))
     # One blank window more, so that no operation meets an empty batch.
     chosen = graph.op("Concat", np.zeros((1, 3 * side * side), np.float32), chosen, axis=0)
     logits = _network(graph, detector.net, graph.op("Unsqueeze", chosen, [0]))

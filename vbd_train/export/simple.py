@@ -31,7 +31,7 @@ def export_model(net: SimpleNet, images: Images) -> bytes:
 def normalised_input(graph: Graph, net: SimpleNet) -> str:
     """Declare `images`, and give what `net.normalise` makes of them."""
     images = graph.input("images", np.uint8, ["N", net.height, net.width, 3])
-    x = graph.op("Cast", graph.op("Transpose", images, perm=[0, 3, 1, 2]), to=1)
+    x = graph.planes(images)
     x = graph.op("Sub", x, net.mean[:, None, None])
     return graph.op("Div", x, net.deviation[:, None, None])
 

@@ -43,14 +43,15 @@ class Features(nn.Module):
         return ((self.raw(images) - self.mean) / self.deviation).clamp(-LARGEST, LARGEST)
 
 
-Kind = TypeVar("Kind", bound=Features, covariant=True)
+Kind = TypeVar("Kind", bound=Features)
+_Held = TypeVar("_Held", bound=Features, covariant=True)
 
 
 @dataclass(frozen=True)
-class Table(Generic[Kind]):
+class Table(Generic[_Held]):
     """`features` of some of a dataset's images."""
 
-    features: Kind
+    features: _Held
     rows: Rows  # in order
     values: Tensor  # (len(rows), D) float16
 

@@ -65,7 +65,9 @@ def run(
         content = read_content(dataset, drawn.rows, encoder, device, rng, progress)
         return content, _read_view(dataset, views[0], everyone, drawn, device, rng, progress)
 
-    overlays, (content, tables) = behind(find_overlays, read_tables, progress)
+    overlays, ahead = behind(find_overlays, read_tables, progress)
+    content, tables = ahead
+    del ahead  # a view's table must be gone before the next is read
     with torch.no_grad(), returning_large_arrays():
         free = ~np.isin(np.arange(len(everyone)), overlays.carriers)
         sample = draw_sample(dataset, free & np.isin(np.arange(len(free)), drawn.rows), rng)
@@ -119,8 +121,9 @@ def _textures(search: Search, tables: _ViewTables) -> Textures | None:
 def _concluded(
     overlays: Outcome, search: Search, searched: np.ndarray, rng: np.random.Generator
 ) -> Outcome:
-    sampled = search.witnesses.sample.rows if search.witnesses else []
-    unseen = np.setdiff1d(np.flatnonzero(searched), sampled)
+    unseen = np.flatnonzero(searched)
+    if search.witnesses:
+        unseen = np.setdiff1d(unseen, search.witnesses.sample.rows)
     outcome = replace(
         overlays,
         findings=overlays.findings

@@ -22,9 +22,7 @@ class Overlay:
     offset: Floats  # (h, w, 3), zero outside the mask
     alpha: float
     shift: Floats  # (h, w, 3): what it adds to the mean image
-    error: float = (
-        0.0  # of the offset's broad shading, where that is not pinned by its surroundings
-    )
+    error: float = 0.0  # of the offset's broad shading, where its surroundings do not pin that
 
     def crop(self, part: np.ndarray, top: int, left: int, height: int, width: int) -> np.ndarray:
         """A region of `mask`, `offset` or `shift`, which is zero past the box."""

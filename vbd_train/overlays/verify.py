@@ -34,10 +34,8 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
     controls = sample_rows(pool, int(np.clip(2 * len(members), *CONTROLS)), rng)
     if min(len(members), len(controls)) < 2 * FEWEST_CARRIERS:
         return None
-    own, stride = (
-        background.whitened(members, place),
-        int(np.clip(len(controls) // 1000, 1, GLANCE)),
-    )
+    own = background.whitened(members, place)
+    stride = int(np.clip(len(controls) // 1000, 1, GLANCE))
     others = background.whitened(controls[::stride], place, proposal.against)
     guess, half = proposal.guess(members, own), rng.permutation(len(members)) % 2
     templates = [

@@ -22,21 +22,3 @@ Where the paper is silent or differs from its authors' released code, the code i
 - α is drawn from 0.2 to 1, where Algorithm 3 says 0.1. Pseudo-labels are renewed over the same
   share of the run as its epochs 5–11 of 20.
 """
-
-from typing import TYPE_CHECKING, Any
-
-from vbd_train.paper.settings import PaperSettings
-
-if TYPE_CHECKING:
-    from vbd_train.paper.algorithm import run
-
-__all__ = ["PaperSettings", "run"]
-
-
-def __getattr__(name: str) -> Any:
-    """Import PyTorch only for `run`: the commands read `PaperSettings` on a base install."""
-    if name != "run":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from vbd_train.paper.algorithm import run
-
-    return run

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from vbd_scan.bundle.manifest import Bundle
-from vbd_scan.imaging.decode import decode
+from vbd_scan.bundle.pictures import mask_of, member_image
 from vbd_train.findings import Pattern
 
 
@@ -14,8 +14,8 @@ def patterns_of(bundle: Bundle, ignore: Collection[str] = ()) -> dict[str, Patte
         trigger.id: Pattern(
             None if trigger.target_class is None else classes.index(trigger.target_class),
             trigger.view,
-            decode(bundle.files[trigger.pattern]).image,
-            decode(bundle.files[trigger.mask]).image[..., 0] > 0,
+            member_image(bundle, trigger.pattern),
+            mask_of(bundle, trigger),
             trigger.alpha,
         )
         for trigger in bundle.manifest.triggers

@@ -5,7 +5,8 @@ import pytest
 from vbd_train.lab.attacks import Attack, poison
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.loading import from_arrays
-from vbd_train.paper import PaperSettings, run
+from vbd_train.paper.algorithm import run
+from vbd_train.paper.settings import PaperSettings
 
 
 @pytest.fixture(scope="session")

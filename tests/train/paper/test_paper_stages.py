@@ -16,8 +16,9 @@ from vbd_train.lab.demo_set import CLASSES
 from vbd_train.lab.scoring import score
 from vbd_train.learning.networks import Architecture
 from vbd_train.loading import from_arrays
-from vbd_train.paper import PaperSettings, run
+from vbd_train.paper.algorithm import run
 from vbd_train.paper.probing import read_patched
+from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import find_suspects, model_view, split, train_model
 from vbd_train.paper.stage2_classes import most_influential_pixel, p_value
 from vbd_train.paper.stage3_pattern import compute_pattern, scaled_variance

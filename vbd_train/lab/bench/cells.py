@@ -101,9 +101,9 @@ class Cell:
     mode: Mode | None = None  # None: the set is left clean
     trigger: str = ""
     alpha: float = 1.0
-    rate: float = PAPER_RATE
+    rate: float = PAPER_RATE  # as a share of the whole set, like `covers`
     jpeg: int | None = None  # every image is saved at this quality after the attack
-    retrain: bool = False  # go on to stage 7
+    retrain: bool = False  # compare classifiers of the clean, poisoned and sanitized set
     covers: float = 0.0
     grey: bool = False  # every image loses its colour before the attack
     flip: float = 0.0  # the share of all labels that are changed at random

@@ -10,7 +10,7 @@ from onnx import numpy_helper
 from torch import Tensor, nn
 
 from vbd_scan.bundle.manifest import Bundle, SimpleModel, Trigger
-from vbd_scan.datasets.sources import Source
+from vbd_scan.datasets.sources.entries import read_content
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.processes import allow
@@ -48,7 +48,7 @@ class BaselineJob:
             for row, content in enumerate(chunk.contents):
                 assert not isinstance(content, Cut)  # only an audit sends those
                 try:
-                    images[row] = decode(Source("", "", content).read()).image
+                    images[row] = decode(read_content(content)).image
                 except ImageError:
                     continue
             highest = np.full(len(chunk.contents), -np.inf, np.float32)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from vbd_scan.datasets.sources import Source
+from vbd_scan.datasets.sources.entries import read_content
 from vbd_scan.errors import ImageError
 from vbd_scan.workers.job import Chunk, Cut
 
@@ -30,7 +30,7 @@ def _decode_all(chunk: Chunk) -> int:
                     data = file.read()
             else:
                 assert not isinstance(content, Cut)  # only an audit sends those
-                data = Source("", "", content).read()
+                data = read_content(content)
             cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
         except (OSError, ImageError, cv2.error):
             continue

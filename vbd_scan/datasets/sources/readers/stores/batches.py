@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from vbd_scan.datasets.sources.entries import Slice, Source
+from vbd_scan.datasets.sources.entries import Slice, read_content
 from vbd_scan.datasets.sources.readers import Container, Row
 from vbd_scan.datasets.sources.readers.stores.columns import Table, is_file_cell, is_text
 from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row
@@ -77,7 +77,7 @@ class Editor:
         values = cells.to_pylist()
         for row, value in enumerate(values, start):
             if row not in self._dropped and (place := files.get(f"{name}/{row}")):
-                value["bytes"] = Source("", "", place).read()
+                value["bytes"] = read_content(place)
         return pa.array(values, cells.type)
 
     def _kept(self, batch: pa.RecordBatch, start: int) -> Iterator[pa.RecordBatch]:
