@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections import Counter
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -11,24 +11,33 @@ import typer
 
 PAGE = Path(__file__).with_name("reference.md")
 START = "<!-- All below is written by docs/generate_flags.py. -->\n"
+EXPLAINED = ("vbd scan", "vbd audit", "vbd train", "vbd sanitize")  # the first to have a flag says
+PAPER = "Settings of --method paper"
+_GLUE = "\0"  # keeps a flag and its value on one line
 _HEAD = "| Flag | Default | Does |\n|---|---|---|\n"
 
 
 def page(app: typer.Typer) -> str:
-    """reference.md as it should be."""
+    """reference.md as it should be: each command's synopsis, then the main commands' flags."""
     commands = dict(_commands("vbd", typer.main.get_command(app)))
-    panels = {name: _panels(command) for name, command in commands.items()}
-    uses = Counter(panel for each in panels.values() for panel in each.items() if panel[0])
-    shared = dict(panel for panel, count in uses.items() if count > 1)  # each is listed once
-    sections = []
-    for name, command in commands.items():
-        own = "".join(rows for title, rows in panels[name].items() if shared.get(title) != rows)
-        links = [_link(title) for title, rows in panels[name].items() if shared.get(title) == rows]
-        purpose = " ".join(command.help.partition("\n\n")[0].split())
-        also = f"\nAlso: {'; '.join(links)}.\n" if links else ""
-        sections.append(f"### {name}\n\n{purpose}\n\n{_HEAD}{own}{also}")
-    sections += [f"### {title}\n\n{_HEAD}{rows}" for title, rows in shared.items()]
-    return "\n".join([PAGE.read_text("utf-8").partition(START)[0] + START, *sections])
+    synopses = (
+        textwrap.fill(
+            _synopsis(name, command), 100, subsequent_indent="    ", break_on_hyphens=False
+        )
+        for name, command in commands.items()
+    )
+    rows: dict[tuple[str, str], str] = {}
+    for name in EXPLAINED:
+        for flag, option in _flags(commands[name]):
+            if flag.startswith("--") and option.rich_help_panel != PAPER:
+                unset = option.default is None or option.default is False
+                default = "" if unset else f"`{option.default}`"
+                cells = (f"`{flag}`", default, " ".join(option.help.split()))
+                row = "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |\n"
+                rows.setdefault((option.opts[0], default), row)
+    usage = "\n".join(synopses).replace(_GLUE, " ")
+    head = PAGE.read_text("utf-8").partition(START)[0] + START
+    return f"{head}\n```text\n{usage}\n```\n\n{_HEAD}{''.join(rows.values())}"
 
 
 def _commands(name: str, command: Any) -> Iterator[tuple[str, Any]]:
@@ -38,36 +47,33 @@ def _commands(name: str, command: Any) -> Iterator[tuple[str, Any]]:
         yield from _commands(f"{name} {word}", inner)
 
 
-def _panels(command: Any) -> dict[str, str]:
-    """Table rows, by the panel of --help that they are in."""
-    panels: dict[str, str] = {}
+def _synopsis(name: str, command: Any) -> str:
+    words = dict.fromkeys(
+        "[PAPER SETTINGS]"
+        if option.rich_help_panel == PAPER and name != "vbd train"
+        else flag
+        if option.required
+        else f"[{flag}]"
+        for flag, option in _flags(command)
+    )
+    return " ".join([name, *(word.replace(" ", _GLUE) for word in words)])
+
+
+def _flags(command: Any) -> Iterator[tuple[str, Any]]:
     declared = inspect.signature(command.callback).parameters
     for option in command.params:
-        title = option.rich_help_panel or ""
-        panels[title] = panels.get(title, "") + _row(option, declared[option.name].annotation)
-    return panels
+        value = "|".join(_choices(declared[option.name].annotation))
+        value = value or option.metavar or option.name.upper()
+        if option.param_type_name == "argument":
+            yield value + "..." * (option.nargs < 0), option
+        else:
+            yield option.opts[0] if option.is_flag else f"{option.opts[0]} {value}", option
 
 
 def _choices(annotation: Any) -> list[str]:
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [choice for inner in get_args(annotation) for choice in _choices(inner)]
-
-
-def _row(option: Any, annotation: Any) -> str:
-    value = "|".join(_choices(annotation)) or option.metavar or option.name.upper()
-    if option.param_type_name == "argument":
-        flag = value + "..." * (option.nargs < 0)
-    else:
-        flag = option.opts[0] if option.is_flag else f"{option.opts[0]} {value}"
-    unset = option.default is None or option.default is False
-    default = "required" if option.required else "" if unset else f"`{option.default}`"
-    cells = (f"`{flag}`", default, " ".join(option.help.split()))
-    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |\n"
-
-
-def _link(title: str) -> str:
-    return f"[{title[0].lower()}{title[1:]}](#{title.lower().replace(' ', '-')})"
 
 
 if __name__ == "__main__":
