@@ -29,9 +29,17 @@ Result = TypeVar("Result")
 class _Team:
     idle: threading.Semaphore  # counts the cores that no task is using
     errors: list[BaseException] = field(default_factory=list)
+    # One for each `side_by_side` that is not `behind` another. It says whether it took a core.
+    recruiters: list[Callable[[], bool]] = field(default_factory=list)
+
+    def give_way(self) -> None:
+        """Hand this thread's core to a task that waits for one, and then wait for another."""
+        while any(recruit() for recruit in list(self.recruiters)):
+            self.idle.acquire()
 
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)
+_gives_way: ContextVar[bool] = ContextVar("gives_way", default=False)
 
 
 def thread_count() -> int:
@@ -79,33 +87,50 @@ def side_by_side(
     """
     waiting, results = list(enumerate(items))[::-1], dict[int, Result]()
     total, lock, helpers = len(waiting), threading.Lock(), list[threading.Thread]()
-    gradients = torch.is_grad_enabled()
+    gradients, gives_way = torch.is_grad_enabled(), _gives_way.get()
 
-    def work(team: _Team) -> None:
+    def work() -> None:
         try:
             while not team.errors:
+                if gives_way:
+                    team.give_way()
                 with lock:
                     if not waiting:
                         return
                     index, item = waiting.pop()
                     if waiting and team.idle.acquire(blocking=False):
-                        helper = threading.Thread(target=copy_context().run, args=(help_, team))
-                        helper.start()
-                        helpers.append(helper)
+                        start_helper()
                 results[index] = task(item)
                 with lock:
                     progress(step, len(results), total)
         except BaseException as error:
             team.errors.append(error)
 
-    def help_(team: _Team) -> None:
+    def help_() -> None:
         torch.set_num_threads(1)  # both settings belong to the thread
         torch.set_grad_enabled(gradients)
-        work(team)
+        work()
         team.idle.release()
 
+    def start_helper() -> None:
+        helper = threading.Thread(target=context.copy().run, args=(help_,))
+        helper.start()
+        helpers.append(helper)
+
+    def recruit() -> bool:
+        with lock:
+            if wanted := bool(waiting) and not team.errors:
+                start_helper()
+            return wanted
+
     with sharing_cores() as team:
-        work(team)
+        context = copy_context()
+        if not gives_way:
+            team.recruiters.append(recruit)
+        work()
+        if not gives_way:
+            with lock:  # after an error, a helper may be starting
+                team.recruiters.remove(recruit)
         if helpers:
             _wait_for(helpers, team)
         # The two refer to each other, and would hold the task's arrays until a collection.
@@ -123,7 +148,7 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
 def behind(
     first: Callable[[], Item], second: Callable[[Progress], Result], progress: Progress
 ) -> tuple[Item, Result]:
-    """`together`, where `second`'s progress is passed on only once `first` has ended."""
+    """`together`, where `second` gets the cores that `first` cannot use, and reports after it."""
     ended = threading.Event()
 
     def lead() -> Item:
@@ -135,7 +160,11 @@ def behind(
         if ended.is_set():
             progress(step, done, total)
 
-    one, other = together(lead, lambda: second(report))
+    def follow() -> Result:
+        _gives_way.set(True)
+        return second(report)
+
+    one, other = together(lead, lambda: copy_context().run(follow))
     return one, other
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import threading
 import time
 
@@ -5,9 +6,10 @@ import numpy as np
 import pytest
 import torch
 
+from vbd_scan.progress import silent
 from vbd_train.learning import threads
 from vbd_train.learning.loop import built, minimise
-from vbd_train.learning.threads import side_by_side, thread_count, together
+from vbd_train.learning.threads import behind, side_by_side, thread_count, together
 
 
 @pytest.fixture
@@ -44,6 +46,50 @@ def test_nested_tasks_keep_their_order_and_fill_but_never_exceed_the_cores(cores
     assert results[0] + results[1] == [(n, 1, False) for n in range(20)]
     assert max(peak) <= 3
     assert sorted(together(three.wait, three.wait, three.wait)) == [0, 1, 2]
+
+
+def test_work_behind_gives_up_its_core_and_takes_it_back(cores):
+    cores(2)
+    begun, two, done = threading.Event(), threading.Barrier(2, timeout=20), []
+
+    def first():
+        begun.wait(20)
+        side_by_side(lambda _: two.wait(), range(2))
+        return len(done)
+
+    def step(number):
+        begun.set()
+        time.sleep(0.005)
+        done.append(number)
+
+    by_then, _ = behind(first, lambda _: side_by_side(step, range(200)), silent)
+    assert by_then < 200 and sorted(done) == list(range(200))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+@pytest.mark.parametrize("fails", [False, True])
+def test_work_behind_never_exceeds_the_cores_and_always_ends(cores, count, fails):
+    cores(count)
+    before, running, peak = threading.active_count(), set(), []
+    pauses = np.random.default_rng(count).uniform(0, 0.002, 200)
+
+    def leaf(number):
+        running.add(number)
+        peak.append(len(running))
+        time.sleep(pauses[number])
+        running.remove(number)
+        if fails and number == 42:
+            raise ValueError
+        return number
+
+    def nested(start):
+        starts = range(start, start + 100, 5)
+        return side_by_side(lambda n: side_by_side(leaf, range(n, n + 5)), starts)
+
+    with pytest.raises(ValueError) if fails else contextlib.nullcontext():
+        results = behind(lambda: nested(0), lambda _: nested(100), silent)
+        assert np.ravel(results).tolist() == list(range(200))
+    assert max(peak) <= count and threading.active_count() == before
 
 
 def fitted(rng, steps=20):
