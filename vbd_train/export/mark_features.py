@@ -80,7 +80,9 @@ class ScaleGraph:
 
     @cached_property
     def energy(self) -> str:
-        local = _pooled(self._graph, self._op("Abs", self._responses), (texture.POOL,) * 2)
+        # The same as Abs, but onnxruntime folds it into the convolution.
+        sizes = self._op("LeakyRelu", self._responses, alpha=-1.0)
+        local = _pooled(self._graph, sizes, (texture.POOL,) * 2)
         return self._op("Log", self._op("Add", local, texture.ENERGY_FLOOR))
 
     def anywhere(self) -> list[str]:
