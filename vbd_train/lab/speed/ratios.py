@@ -27,7 +27,7 @@ from vbd_train.lab.bench.data import cached, read_cached
 from vbd_train.lab.poison import write_poisoned
 
 CORES = 2
-REPEATS = 3  # of what takes seconds; the median counts
+REPEATS = 7  # of what takes seconds; the median counts
 OVERLAY = Attack("all-to-one", "big-picture", 0.2, rate=0.01)  # Blended
 MARK = Attack("all-to-one", "warp", rate=0.05, covers=0.1)  # WaNet
 SHIFTS = ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2))  # each also mirrored: ten times the images
