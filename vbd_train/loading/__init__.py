@@ -98,7 +98,8 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
     number = {label: at for at, label in enumerate(layout.classes)}
     numbers = [number[label] if label else UNLABELLED for label in names]
     dataset = builder.finish(layout.classes, numbers, qualities)
-    notes = (*layout.notes, *_notes(views, resized, multi_frame))
+    disputed = sum(digest is None for digest, _ in digests) - multi_frame
+    notes = (*layout.notes, *_notes(views, resized, multi_frame, disputed))
     return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout, tuple(digests))
 
 
@@ -229,7 +230,7 @@ def _cut(views: Sequence[View], peak: int, row: int, decoded: Decoded, data: byt
     return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest
 
 
-def _notes(views: Sequence[View], resized: int, multi_frame: int) -> Iterable[str]:
+def _notes(views: Sequence[View], resized: int, multi_frame: int, disputed: int) -> Iterable[str]:
     size = f"{views[0].width}×{views[0].height}"
     if len(views) > 1:
         corner = f"{views[1].width}×{views[1].height}"
@@ -241,3 +242,9 @@ def _notes(views: Sequence[View], resized: int, multi_frame: int) -> Iterable[st
         yield f"Resized to {size}: {counted(resized, 'image')} of another size."
     if multi_frame:
         yield f"Only the first frame is read of {counted(multi_frame, 'image')}."
+    if disputed:
+        yield (
+            f"Loaders differ on {counted(disputed, 'image')}, by transparency, rotation or depth. "
+            "The search reads the stored colours, so export them as your loader sees them if it "
+            "blends or turns them."
+        )
