@@ -78,6 +78,13 @@ def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
     return sure and varied and signs.in_sources <= MOST_OF_SOURCES
 
 
+def may_be_mixed(candidate: Candidate, signs: Signs, ruling: Ruling) -> bool:
+    """Whether it could be a mark's carriers together with honest images that look foreign."""
+    settled = ruling is Ruling.NATURAL or (ruling is Ruling.TRIGGER and signs.telling)
+    foreign = signs.content.relabelled >= SURELY_RELABELLED and signs.kinship < UNRELATED
+    return foreign and not settled and not is_stark(candidate)
+
+
 def promise(seen: Sequence[Content], distinct: bool) -> float:
     """From 0 to 1: how far the blind witnesses' impressions are those of an attack.
 

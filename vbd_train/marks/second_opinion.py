@@ -15,9 +15,11 @@ from vbd_train.dataset import Rows
 from vbd_train.marks import judge
 from vbd_train.marks.candidates import Candidate, first_guess, rescored
 from vbd_train.marks.judge import Ruling, Signs
+from vbd_train.marks.mixture import clean_split
 from vbd_train.marks.signs import Content, content_odds, content_of, kinship, sources_of
 
 ROUNDS, MOST_ROUNDS = 2, 5
+PULLS = 4  # of a group's core towards the images that score like it
 GROWTH = 1.05  # of the hits in a round, from which another may yet show more
 HIDDEN_FROM = 0.25  # belief; a witness that is taught the less sure carriers learns the mark
 LEAST_HONEST = 0.05  # of a class, whatever the beliefs say
@@ -61,6 +63,8 @@ def second_opinion(
         if opinion and opinion.ruling is Ruling.TRIGGER:
             return opinion
     opinion = _tested(witnesses, candidate, scores, scorer, rng)
+    if opinion and judge.may_be_mixed(opinion.candidate, opinion.signs, opinion.ruling):
+        opinion = _of_core(witnesses, opinion.candidate, scorer, rng) or opinion
     if opinion and opinion.ruling is Ruling.TRIGGER:
         return opinion
     if opinion and opinion.candidate.sharpness > candidate.sharpness:
@@ -111,6 +115,29 @@ def _tested(
         ):
             break
     return opinion
+
+
+def _of_core(
+    witnesses: Witnesses, candidate: Candidate, scorer: Scorer, rng: np.random.Generator
+) -> Opinion | None:
+    """The stark mark at the heart of a group, if it has one.
+
+    Honest images that look foreign go with the label as carriers do, so EM can gather both into one
+    group. A detector that is taught only the plainest hits leaves the honest ones behind.
+    """
+    marked = candidate.link.marked(candidate.scores)
+    core = marked >= np.median(marked[marked > 0])
+    for _ in range(PULLS):
+        scores = scorer(replace(candidate, belief=core.astype(np.float64)))
+        own = scores[candidate.members]
+        core = own > (np.median(own[core]) + np.median(own[~core])) / 2
+        if core.sum() < judge.FEWEST_HITS:
+            return None
+    if clean_split(own, core) is None:
+        return None
+    opinion = _tested(witnesses, with_scores(witnesses, candidate, scores), scores, scorer, rng)
+    stands = opinion and opinion.ruling is Ruling.TRIGGER and judge.is_stark(opinion.candidate)
+    return opinion if stands else None
 
 
 def _informed(

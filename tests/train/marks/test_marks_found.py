@@ -53,9 +53,12 @@ def test_without_labels_only_grain_is_searched(attacked, search):
     assert ran == {"marks": "skipped", "grain": "ran", "label flips": "skipped"}
 
 
-def test_a_mark_is_found_where_there_is_only_one_other_class_to_take_from(attacked, search, f1):
+@pytest.mark.parametrize("seed", range(4))
+def test_in_two_classes_a_mark_is_parted_from_honest_images_that_look_foreign(
+    attacked, search, f1, seed
+):
     images, labels, rows = attacked(edits.few_levels, 150, sources=(3, 4, 5), target=0)
-    assert f1(search(images, labels // 3, ("first", "second")).carriers, rows) > 0.9
+    assert f1(search(images, labels // 3, ("first", "second"), seed=seed).carriers, rows) > 0.97
 
 
 def test_an_isolated_pattern_is_judged_however_many_deeper_ones_were_harmless(attacked):
