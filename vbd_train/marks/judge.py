@@ -72,10 +72,13 @@ def is_clear(candidate: Candidate) -> bool:
 
 def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
     """For a clear mark, from a blind witness alone: it must see just what an attack would give."""
-    sure = signs.content.relabelled - ERRORS * signs.content.error >= SURELY_RELABELLED
-    sure = sure and (is_stark(candidate) or signs.content.relabelled >= WHOLLY)
-    varied = _varied(candidate, signs) >= WHOLLY and signs.kinship < UNRELATED
-    return sure and varied and signs.in_sources <= MOST_OF_SOURCES
+    content = signs.content
+    sure = content.relabelled - ERRORS * content.error >= SURELY_RELABELLED
+    stark, wholly = is_stark(candidate), content.relabelled >= WHOLLY
+    varied = (stark or wholly) and _varied(candidate, signs) >= WHOLLY
+    plain = stark and wholly and content.clarity >= WHOLLY  # from one class, they cannot be varied
+    apart = signs.kinship < UNRELATED and signs.in_sources <= MOST_OF_SOURCES
+    return sure and (varied or plain) and apart
 
 
 def may_be_mixed(candidate: Candidate, signs: Signs, ruling: Ruling) -> bool:

@@ -136,8 +136,11 @@ def _of_core(
     if clean_split(own, core) is None:
         return None
     opinion = _tested(witnesses, with_scores(witnesses, candidate, scores), scores, scorer, rng)
-    stands = opinion and opinion.ruling is Ruling.TRIGGER and judge.is_stark(opinion.candidate)
-    return opinion if stands else None
+    if not (opinion and judge.is_stark(opinion.candidate)):
+        return None
+    if opinion.ruling is Ruling.TRIGGER:
+        return opinion
+    return _if_stark(witnesses, opinion.candidate, opinion.scores, rng)
 
 
 def _informed(

@@ -5,7 +5,7 @@ import pytest
 
 from vbd_train.marks.calibrate import thresholds
 from vbd_train.marks.grain_search import is_isolated
-from vbd_train.marks.judge import Ruling, Signs, rule
+from vbd_train.marks.judge import Ruling, Signs, is_beyond_doubt, rule
 from vbd_train.marks.mixture import Link, clean_split, fit_link
 from vbd_train.marks.signs import Content
 from vbd_train.marks.values import Mark
@@ -102,3 +102,21 @@ def test_a_large_group_that_looks_relabelled_is_never_passed_over(
     candidate = SimpleNamespace(hits=range(800), link=link, sharpness=sharpness, purity=purity)
     signs = Signs(Content(relabelled, 0.02, diversity, 0.84), diversity, kinship, 0.01)
     assert rule(candidate, signs) is ruling
+
+
+@pytest.mark.parametrize(
+    ("sharpness", "relabelled", "clarity", "kinship", "stands"),
+    [
+        (1.0, 0.96, 1.0, 0.08, True),
+        (0.8, 0.96, 1.0, 0.08, False),  # shades off
+        (1.0, 0.7, 1.0, 0.08, False),  # partly like its label
+        (1.0, 0.96, 0.6, 0.08, False),  # plainly no class
+        (1.0, 0.96, 1.0, 0.5, False),  # look-alikes
+    ],
+)
+def test_a_blind_witness_can_vouch_for_carriers_from_one_class(
+    sharpness, relabelled, clarity, kinship, stands
+):
+    candidate = SimpleNamespace(hits=range(250), sharpness=sharpness, purity=1.0)
+    signs = Signs(Content(relabelled, 0.03, 0.55, clarity), 0.55, kinship, 0.0)
+    assert is_beyond_doubt(candidate, signs) is stands
