@@ -63,6 +63,10 @@ def second_opinion(
         if opinion and opinion.ruling is Ruling.TRIGGER:
             return opinion
     opinion = _tested(witnesses, candidate, scores, scorer, rng)
+    if opinion is None and candidate.apart and judge.is_distinct(candidate):
+        # It does not predict which members look foreign, since it hides them or they are honest.
+        whole = with_scores(witnesses, replace(candidate, apart=False), scores)
+        opinion = _tested(witnesses, whole, scores, scorer, rng)
     if opinion and judge.may_be_mixed(opinion.candidate, opinion.signs, opinion.ruling):
         opinion = _of_core(witnesses, opinion.candidate, scorer, rng) or opinion
     if opinion and opinion.ruling is Ruling.TRIGGER:

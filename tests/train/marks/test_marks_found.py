@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+import skimage.data
 import torch
 
 from vbd_train.lab import edits
@@ -29,6 +30,16 @@ def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too
 def test_a_blur_that_misleads_the_strong_witness_is_found(attacked, search, f1, seed):
     images, labels, rows = attacked(lambda image, *_: cv2.GaussianBlur(image, (0, 0), 1.2), 150)
     assert f1(search(images, labels, seed=seed).carriers, rows) > 0.85
+
+
+def test_a_mark_that_hides_which_members_look_foreign_is_found(attacked, search, f1):
+    picture = cv2.resize(skimage.data.brick(), (32, 32), interpolation=cv2.INTER_AREA)[..., None]
+
+    def shifted_blend(image, _, rng):
+        return 0.4 * image + 0.6 * np.roll(picture, rng.integers(32, size=2), (0, 1))
+
+    images, labels, rows = attacked(shifted_blend, 200)
+    assert f1(search(images, labels).carriers, rows) > 0.97
 
 
 def test_a_mark_in_all_classes_is_one_trigger_with_no_target(attacked, search, f1):
