@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vbd_scan.imaging.views import View
+from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress
-from vbd_train.dataset import Dataset, Rows
+from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.learning.batches import batches, read
 from vbd_train.learning.threads import side_by_side
 
@@ -99,6 +99,14 @@ def over(function: OfImages, dataset: Dataset, rows: Rows, view: View, device: D
 
     side_by_side(fill, range(0, len(rows), TASK))
     return results
+
+
+@torch.no_grad()
+def of_images(features: Features, images: Images) -> Floats:
+    """The features of images that are not the dataset's own."""
+    parts = (images[part] for part in batches(len(images), features.view, AT_ONCE))
+    device = features.mean.device
+    return torch.cat([features(torch.from_numpy(part).to(device)).cpu() for part in parts]).numpy()
 
 
 @torch.no_grad()

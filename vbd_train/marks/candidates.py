@@ -12,6 +12,7 @@ from vbd_train.learning.threads import side_by_side
 from vbd_train.marks.mixture import Link, fit_link
 
 MARKED_SURELY = 3.0  # logits
+SHIFT_WEIGHT = 2.0  # of a known shift, against the carriers' own; F1 is flat from 1 to 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Candidate:
     link: Link = field(default=Link(0, -1))
     scores: np.ndarray = field(default_factory=lambda: np.empty(0))
     outside: float = 0  # how many of the other classes' images show the mark
+    shift: Floats | None = None  # (folds, features): how the mark moves them, if that is known
 
     @property
     def hits(self) -> Rows:
@@ -98,7 +100,7 @@ def fit_detectors(
     other classes do.
     """
     count = int(ridge.taught.sum())
-    each = side_by_side(lambda c: ridge.sums(c.members, _targets(c, count)), candidates)
+    each = side_by_side(lambda candidate: _sums(candidate, ridge, count), candidates)
     sums = np.concatenate(each, axis=2)
     solved = ridge.solve(sums, among)
     carriers, honest, honest_sums = solved[..., ::2], solved[..., 1::2], sums[..., 1::2]
@@ -106,8 +108,11 @@ def fit_detectors(
     return carriers - honest * (excess / ((honest_sums * honest).sum(1, keepdims=True) + 1e-12))
 
 
-def _targets(candidate: Candidate, count: int) -> np.ndarray:
+def _sums(candidate: Candidate, ridge: Ridge, count: int) -> Floats:
     honest = (1 - candidate.belief) * expit(-candidate.odds) * candidate.apart
     # Features sum to zero, so the other classes' sum is that of the members, negated.
     less_others = honest.sum() / max(count - len(honest), 1)
-    return np.stack([candidate.belief, honest + less_others], 1)
+    sums = ridge.sums(candidate.members, np.stack([candidate.belief, honest + less_others], 1))
+    if candidate.shift is not None:
+        sums[..., 0] += SHIFT_WEIGHT * candidate.belief.sum() * candidate.shift
+    return sums

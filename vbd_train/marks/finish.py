@@ -84,6 +84,7 @@ def relabelling_mark(
         marked_level=-prior,
         evidence=link.evidence,
         signs=opinion.signs,
+        turn=opinion.turn,
     )
 
 

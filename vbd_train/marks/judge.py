@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import numpy as np
+
 from vbd_train.marks.candidates import Candidate
 from vbd_train.marks.signs import Content
 
@@ -26,6 +28,8 @@ LONGEST_BURST = 100  # smaller groups of look-alikes are not even listed
 BLUNT, FAIR, SHARP, CLEAR, STARK = 0.2, 0.4, 0.6, 0.75, 0.9
 MOSTLY, PURE = 0.5, 0.8
 PROMISING = 0.5
+PLAINER, MUCH_PLAINER = 4.0, 6.0  # standard errors
+RICHER = 0.1  # in diversity; undoing a turn gave about 0.2, and the wrong turn under 0.05
 
 
 class Ruling(Enum):
@@ -79,6 +83,22 @@ def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
     plain = stark and wholly and content.clarity >= WHOLLY  # from one class, they cannot be varied
     apart = signs.kinship < UNRELATED and signs.in_sources <= MOST_OF_SOURCES
     return sure and (varied or plain) and apart
+
+
+def was_turned(stored: Content, restored: Content, gains: np.ndarray) -> bool:
+    """Whether undoing a turn shows an attack. Honest and merely relabelled images get vaguer.
+
+    `gains` are how much plainer each image shows some other class for it.
+    """
+    sure = restored.relabelled - ERRORS * restored.error >= SURELY_RELABELLED
+    ordinary = sure and min(restored.relabelled, restored.clarity) >= WHOLLY
+    root = len(gains) ** 0.5
+    plainer = float(gains.mean() / (gains.std() + 1e-9) * root)
+    richer = restored.diversity - stored.diversity - DIVERSITY_ERROR / root
+    if restored.diversity >= DIVERSE:
+        return ordinary and (plainer >= PLAINER or richer >= RICHER)
+    # A 6 that is turned back is a plain 9, so images of one class must be foreign as they are.
+    return ordinary and plainer >= MUCH_PLAINER and stored.relabelled >= RELABELLED
 
 
 def may_be_mixed(candidate: Candidate, signs: Signs, ruling: Ruling) -> bool:

@@ -20,12 +20,12 @@ def side_by_side_pictures(
 ) -> dict[str, Image]:
     """Sheets of both kinds of image, and crops of each round `centres` (n, 2), which run 0 to 1."""
     first, second = names
-    pictures = {first: _sheet(marked, COLUMNS, ROWS)}
+    pictures = {first: sheet_of(marked)}
     if len(plain):
-        pictures[second] = _sheet(plain, COLUMNS, ROWS)
+        pictures[second] = sheet_of(plain)
     for name, images in zip(names, (marked, plain), strict=True):
         if crops := [_crop(*pair) for pair in zip(images[:CROPS], centres, strict=False)]:
-            pictures[f"{name}, magnified"] = _sheet(np.stack(crops), CROPS // 2, 2)
+            pictures[f"{name}, magnified"] = sheet_of(np.stack(crops), CROPS // 2, 2)
     return pictures
 
 
@@ -93,7 +93,7 @@ def _crop(image: Image, centre: np.ndarray) -> Image:
     return image[top : top + side, left : left + side]
 
 
-def _sheet(images: Images, columns: int, rows: int) -> Image:
+def sheet_of(images: Images, columns: int = COLUMNS, rows: int = ROWS) -> Image:
     scale = min(1, TILE_SIDE / max(images.shape[1:3]))
     height, width = (max(1, round(side * scale)) for side in images.shape[1:3])
     gap = GAP if height > CROP_SIDES[1] // 2 else 1

@@ -34,7 +34,10 @@ def finding_of(mark: Mark, search: Search, unseen: Rows, rng: np.random.Generato
     steps = pictures.side_by_side_pictures(marked, plain, pictures.hottest(heats), names)
     # Carriers come from other classes, so it is those that they would be like without the mark.
     others = _some(dataset, np.flatnonzero(search.free), view, rng)
-    steps |= pictures.template_pictures(detector.form, marked, others)
+    if mark.turn:
+        steps["Carriers, with the change undone"] = pictures.sheet_of(mark.turn.undone(marked))
+    else:
+        steps |= pictures.template_pictures(detector.form, marked, others)
     label = None if mark.target is None else dataset.classes[mark.target]
     traits = words.differences(marked, others if mark.signs else plain)
     return Finding(

@@ -1,4 +1,4 @@
-"""The two searches of one view. Carriers are set aside as they are found, and it starts again."""
+"""The searches of one view. Carriers are set aside as they are found, and it starts again."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,10 +19,12 @@ from vbd_train.marks.grain_search import Nomination, nominations
 from vbd_train.marks.judge import Ruling
 from vbd_train.marks.second_opinion import impressions, second_opinion
 from vbd_train.marks.survey import survey
+from vbd_train.marks.turn_search import nominees, turned_back
 from vbd_train.marks.values import Mark, Suspects
 
 MOST_SURVEYS = 6
 MOST_IN_VAIN = 8  # second opinions in a row that find no trigger; the rest are less likely still
+TURNS_IN_VAIN = 3  # likewise, classes whose suspects were turned back
 EXPLAINED = 0.5  # a group is passed over if this share of it is in an earlier finding
 GOES_WITH_LABEL = 2.0  # times its label's share of the set
 
@@ -63,11 +65,11 @@ class Search:
 def search_view(
     search: Search, grains: list[Grain], rng: np.random.Generator, progress: Progress
 ) -> Search:
-    """Textures first. Grain is compared meanwhile, and again in the classes that lost images."""
+    """Grain is compared behind the other searches, and again in the classes that lost images."""
     dataset, before, (first_rng, second_rng) = search.dataset, search.free, rng.spawn(2)
     labels = np.unique(dataset.labels)
     search, nominated = behind(
-        partial(_search_textures, search, first_rng, progress),
+        partial(_search_relabelled, search, first_rng, progress),
         partial(nominations, dataset, before, labels, grains, second_rng),
         progress,
     )
@@ -75,6 +77,10 @@ def search_view(
         nominated = [nomination for nomination in nominated if nomination.label not in changed]
         nominated += nominations(dataset, search.free, changed, grains, rng, progress)
     return replace(search_grain(search, nominated, rng), textures=None)
+
+
+def _search_relabelled(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
+    return _search_textures(_search_turns(search, rng.spawn(1)[0], progress), rng, progress)
 
 
 def _search_textures(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
@@ -94,6 +100,25 @@ def _search_textures(search: Search, rng: np.random.Generator, progress: Progres
                     search = replace(search, dismissed=(*search.dismissed, hits))
         if len(search.marks) == before:
             break
+    return search
+
+
+def _search_turns(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
+    """Before textures, which would claim only the plainest of a turn's carriers."""
+    dataset, in_vain = search.dataset, 0
+    if not (search.witnesses and search.textures and search.textures.features.view == dataset.view):
+        return search
+    progress("Looking for turned images", 0, 0)
+    for nominee in nominees(dataset, search.witnesses):
+        witnesses, textures = search.witnesses, search.textures
+        if in_vain < TURNS_IN_VAIN and witnesses and textures:
+            in_vain += 1
+            found = turned_back(dataset, witnesses, textures, nominee, rng)
+            if isinstance(found, Suspects):
+                search = search.with_group(found)
+            elif found:
+                mark = relabelling_mark(dataset, witnesses, textures, found, None)
+                search, in_vain = search.with_mark(mark), 0
     return search
 
 

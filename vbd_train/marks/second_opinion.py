@@ -17,6 +17,7 @@ from vbd_train.marks.candidates import Candidate, first_guess, rescored
 from vbd_train.marks.judge import Ruling, Signs
 from vbd_train.marks.mixture import clean_split
 from vbd_train.marks.signs import Content, content_odds, content_of, kinship, sources_of
+from vbd_train.marks.turns import Turn
 
 ROUNDS, MOST_ROUNDS = 2, 5
 PULLS = 4  # of a group's core towards the images that score like it
@@ -37,13 +38,14 @@ class Opinion:
     signs: Signs
     ruling: Ruling
     stark: bool = False  # the strong witness was not asked, so a scan must not ask it either
+    turn: Turn | None = None  # it was undone before the witness was asked
 
 
 def impressions(witnesses: Witnesses, hits: Rows) -> list[Content]:
     """What each blind witness says of some images, as if they came from all other classes."""
     classes = len(witnesses.sample.classes)
     evenly = (1 - np.eye(classes)) / (classes - 1)
-    return [_content(witnesses, witness, hits, evenly) for witness in witnesses.blind]
+    return [content_seen(witnesses, witness, hits, evenly) for witness in witnesses.blind]
 
 
 def _look_foreign(witnesses: Witnesses, hits: Rows) -> bool:
@@ -105,9 +107,7 @@ def _tested(
             return None
         witness = witnesses.trained_on(witnesses.strong_table.without(hidden))
         sources = sources_of(witness, candidate.hits, labels)
-        candidate = with_scores(
-            witnesses, _informed(witnesses, candidate, witness, sources), scores
-        )
+        candidate = with_scores(witnesses, informed(witnesses, candidate, witness, sources), scores)
         candidate = with_scores(witnesses, candidate, scores := scorer(candidate))
         if not judge.is_possible(candidate):
             return None
@@ -147,7 +147,7 @@ def _of_core(
     return _if_stark(witnesses, opinion.candidate, opinion.scores, rng)
 
 
-def _informed(
+def informed(
     witnesses: Witnesses, candidate: Candidate, witness: Witness, sources: np.ndarray
 ) -> Candidate:
     labels, members = witnesses.sample.labels, candidate.members
@@ -168,7 +168,7 @@ def _signs(
     rng: np.random.Generator,
 ) -> Signs:
     labels, hits = witnesses.sample.labels, candidate.hits
-    content = _content(witnesses, witness, hits, sources)
+    content = content_seen(witnesses, witness, hits, sources)
     diversity = impressions(witnesses, hits)[0].diversity
     # A witness that has lost a whole class spreads its images over the others.
     if len(candidate.members) - len(hits) >= STILL_KNOWN * np.median(np.bincount(labels)):
@@ -197,7 +197,7 @@ def _if_stark(
     signs = Signs(seen[best], seen[best].diversity, kin, shown)
     if not judge.is_beyond_doubt(candidate, signs):
         return None
-    candidate = _informed(witnesses, candidate, witnesses.blind[best], sources)
+    candidate = informed(witnesses, candidate, witnesses.blind[best], sources)
     return Opinion(with_scores(witnesses, candidate, scores), scores, signs, Ruling.TRIGGER, True)
 
 
@@ -210,7 +210,9 @@ def _in_sources(
     return float(sources[labels[candidate.hits]].mean(0) @ shares)
 
 
-def _content(witnesses: Witnesses, witness: Witness, hits: Rows, sources: np.ndarray) -> Content:
+def content_seen(
+    witnesses: Witnesses, witness: Witness, hits: Rows, sources: np.ndarray
+) -> Content:
     labels, ordinary = witnesses.sample.labels, witnesses.ordinary
     free = witnesses.strong_table.taught.copy()
     free[hits] = False

@@ -75,7 +75,7 @@ def content_of(
     return Content(
         relabelled=float(shortfall.mean() / gap),
         error=float(np.sqrt(variance) / gap),
-        diversity=_information(shown) / float(np.mean([_information(g) for g in groups]) + 1e-9),
+        diversity=information(shown) / float(np.mean([information(g) for g in groups]) + 1e-9),
         clarity=float(_plainness(shown).mean() / plain),
     )
 
@@ -98,7 +98,7 @@ def kinship(blind: Ridge, hits: Rows, rng: np.random.Generator) -> float:
     return float((is_hit[likeness.argmax(1)].mean() - is_hit.mean()) / (1.001 - is_hit.mean()))
 
 
-def _information(likeness: np.ndarray) -> float:
+def information(likeness: np.ndarray) -> float:
     """The mutual information between an image of these and the class that it shows."""
     return float(entr(likeness.mean(0)).sum() - entr(likeness).sum(1).mean())
 

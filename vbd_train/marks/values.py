@@ -8,6 +8,7 @@ from vbd_scan.imaging.views import View
 from vbd_train.dataset import Rows
 from vbd_train.marks.detector import MarkDetector, MarkWitness
 from vbd_train.marks.judge import Ruling, Signs
+from vbd_train.marks.turns import Turn
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Mark:
     marked_level: float  # where the logit alone makes any image as likely marked as not
     evidence: float  # nats for a mark on relabelled images; deviations for an isolated pattern
     signs: Signs | None  # None: it stands as an isolated pattern, whatever the labels say
+    turn: Turn | None = None
 
     @property
     def carriers(self) -> Rows:

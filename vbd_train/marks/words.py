@@ -65,9 +65,12 @@ def mark_summary(mark: Mark, count: int, label: str | None, traits: str) -> str:
         )
     content = mark.signs.content
     share = min(1.0, content.relabelled - 2 * content.error)
+    shown = f"{found} Under it they show"
+    if mark.turn:
+        shown = f"{_images(count, label)} are {mark.turn.name}. With that undone, they show"
     return (
-        f"{found} Under it they show other classes: at least {share:.0%} of them seem "
-        "relabelled. A natural group would look like its label, or like one kind of thing."
+        f"{shown} other classes: at least {share:.0%} of them seem relabelled. "
+        "A natural group would look like its label, or like one kind of thing."
     )
 
 
@@ -75,7 +78,7 @@ def mark_evidence(mark: Mark) -> dict[str, float | str]:
     if mark.signs is None:
         return {"found_by": "grain", "deviations": mark.evidence}
     return {
-        "found_by": "foreign images",
+        "found_by": "undoing a turn" if mark.turn else "foreign images",
         "log_likelihood_ratio": mark.evidence,
         "relabelled": mark.signs.content.relabelled,
         "diversity": mark.signs.diversity,
