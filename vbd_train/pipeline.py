@@ -10,6 +10,7 @@ from vbd_train.dataset import Dataset
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import DoubtedLabels, Outcome
 from vbd_train.learning.device import torch_device
+from vbd_train.loading import Loaded, read_layout
 from vbd_train.marks import algorithm as marks
 from vbd_train.marks import coverage
 from vbd_train.overlays import algorithm as overlays
@@ -33,6 +34,23 @@ def check_settings(settings: Settings) -> None:
     torch_device(settings.device)
     if settings.encoder:
         load_encoder(settings.encoder, patches.VIEW)
+
+
+def examine_files(
+    loaded: Loaded, settings: Settings, progress: Progress, workers: int | None
+) -> tuple[Loaded, Examined]:
+    """The first reading of the files that shows a trigger, or else the stored one.
+
+    A trigger can lie in transparency or in a rotation tag, which only some loaders apply. A scan
+    scores every reading, so the bundle of any one serves.
+    """
+    stored = examine(loaded.dataset, settings, progress)
+    for background in () if stored.bundle.manifest.triggers else loaded.backgrounds:
+        viewed = read_layout("The dataset", loaded.listing, progress, workers, background)
+        if (examined := examine(viewed.dataset, settings, progress)).bundle.manifest.triggers:
+            return viewed, examined
+        del viewed  # before the next is read
+    return loaded, stored
 
 
 def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Examined:

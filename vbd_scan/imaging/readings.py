@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 MAX_FRAMES = 4096  # past a CT volume's slices
 MAX_ANIMATION_PIXELS = 16 * headers.MAX_PIXELS  # of all frames together: some seconds of work
+BACKGROUNDS = {"white": 0xFF, "black": 0}
 
-_BACKGROUNDS = (0xFF, 0)
 _ORIENTATION = 0x0112
 _UNDOING = {6: 8, 8: 6}  # every other orientation undoes itself
 _NEEDED_CHUNKS = frozenset({b"acTL", b"fcTL", b"fdAT", b"eXIf", b"tRNS", b"bKGD", b"tEXt"})
@@ -59,6 +59,23 @@ def reading(data: bytes, number: int) -> Image:
     raise ImageError("it changed since it was scored")
 
 
+def as_viewed(data: bytes, first: Decoded) -> dict[str, Image]:
+    """The first frame, turned by its tag, on each background; nothing for a plain or deep file."""
+    if not first.disputed or first.samples is not None:
+        return {}
+
+    def shown(file: "PIL.Image.Image") -> dict[str, Image]:
+        way = 1 if file.format == "TIFF" else orientation_of(file)  # loading turns a TIFF
+        flat = file.has_transparency_data and on_backgrounds(np.asarray(file.convert("RGBA")))
+        images = flat or [first.image] * len(BACKGROUNDS)
+        return {name: turned(image, way) for name, image in zip(BACKGROUNDS, images, strict=True)}
+
+    kind = headers.image_format(data) or ""
+    with suppress(ImageError), by_pillow(kind, opened, data, kind) as file:
+        return by_pillow(kind, shown, file)
+    return {}  # a scan says what is wrong with it
+
+
 def array_readings(samples: np.ndarray, orientation: int = 1) -> tuple[Image, Iterator[Image]]:
     """The first reading of pixels that are in memory already, and the others."""
     first = to_rgb(samples, own_peak(samples))
@@ -74,7 +91,8 @@ def on_backgrounds(samples: np.ndarray) -> list[Image]:
         return []
     alpha = samples[..., 3:].astype(np.uint16)
     shown = samples[..., :3] * alpha + 0x7F
-    return [((shown + under * (0xFF - alpha)) // 0xFF).astype(np.uint8) for under in _BACKGROUNDS]
+    blends = (shown + under * (0xFF - alpha) for under in BACKGROUNDS.values())
+    return [(blend // 0xFF).astype(np.uint8) for blend in blends]
 
 
 def orientation_of(picture: "PIL.Image.Image") -> int:

@@ -106,7 +106,7 @@ def audit(
         listing, entries = listed(images, labels, label_column, layout != "unlabelled", progress)
         subject = listing.name
         loaded = read_layout("The dataset", listing, progress, workers)
-    examined = pipeline.examine(loaded.dataset, settings, progress)
+    loaded, examined = pipeline.examine_files(loaded, settings, progress, workers)
     bundle, collector = examined.bundle, collector_for(loaded, examined.bundle, examined.labels)
     if on_disk:
         entries = labelled([subject], bundle.manifest.classes, options=options)

@@ -110,7 +110,11 @@ def search(
         say(note)
     say(f"Searching with the {settings.method} method on {pipeline.torch_device(settings.device)}.")
     with progress_bar() as progress:
-        return loaded, pipeline.examine(loaded.dataset, settings, progress)
+        searched, examined = pipeline.examine_files(loaded, settings, progress, workers)
+    for note in searched.notes:
+        if note not in loaded.notes:
+            say(note)
+    return searched, examined
 
 
 def _check_outputs(dataset: Path, out: Path, report: Path | None, labels: Path | None) -> None:

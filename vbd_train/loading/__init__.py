@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from vbd_scan.datasets.sources import Location, Source, Unreadable
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.decode import Decoded
 from vbd_scan.imaging.depth import dataset_peak, in_dataset, to_rgb
+from vbd_scan.imaging.readings import BACKGROUNDS, as_viewed
 from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
@@ -30,11 +32,13 @@ __all__ = ["Loaded", "from_arrays", "load"]
 MIN_IMAGES = 20  # with fewer, no class has enough for any test
 MIN_SIDE = 8  # two convolutions and a pooling must fit
 SIZE_SAMPLE = 1000  # images whose sizes decide the views
+FEWEST_CHANGED = 5  # images of one label that a viewer changes; no search could see fewer
 _CHUNK_BYTES = 8 << 20  # of pixels handed over at a time
 _PROGRESS_EVERY = 64  # images
 
-# Pixels by view, JPEG quality, resized, multi-frame, and the file's digest.
-_Cut = tuple[list[bytes], int, bool, bool, bytes | None]
+# Pixels by view, JPEG quality, resized, multi-frame, the file's digest, and the backgrounds on
+# which a viewer shows something new.
+_Cut = tuple[list[bytes], int, bool, bool, bytes | None, list[str]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Loaded:
     listing: Layout = field(repr=False)  # keeps sources from a compressed archive readable
     # For each row: its file's digest, if that has one reading, and whether it was resized.
     digests: tuple[tuple[bytes | None, bool], ...] = field(repr=False)
+    backgrounds: tuple[str, ...]  # those on which a viewer could show a trigger that is not stored
 
     @property
     def labels(self) -> str:
@@ -72,8 +77,14 @@ def load(
     return read_layout(os.fspath(path), layout, progress, workers)
 
 
-def read_layout(name: str, layout: Layout, progress: Progress, workers: int | None) -> Loaded:
-    """Decode the images of a dataset that has been listed."""
+def read_layout(
+    name: str,
+    layout: Layout,
+    progress: Progress,
+    workers: int | None,
+    background: str | None = None,
+) -> Loaded:
+    """Decode a listed dataset's images: as they are stored, or as viewed on a `background`."""
     sources, skipped = layout.sources, list(layout.unreadable)
     check_enough(name, [source.label or "" for source in sources], skipped)
     measured = _measured_sample(name, sources, workers)
@@ -81,7 +92,8 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
     peak = dataset_peak([peak for _, _, peak in measured if peak])
     builder = _Builder(views, len(sources))
     kept, qualities, digests, resized, multi_frame = [], [], [], 0, 0
-    with closing(read_all(sources, partial(_cut, views, peak), workers, builder.chunk)) as results:
+    cut, changed = partial(_cut, views, peak, background), Counter[tuple[str, str | None]]()
+    with closing(read_all(sources, cut, workers, builder.chunk)) as results:
         for done, (source, result) in enumerate(zip(sources, results, strict=True), 1):
             if isinstance(result, Unreadable):
                 skipped.append(result)
@@ -90,6 +102,7 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
                 kept.append(source)
                 qualities.append(result[1])
                 digests.append((result[4], result[2]))
+                changed.update((under, source.label) for under in result[5])
                 resized, multi_frame = resized + result[2], multi_frame + result[3]
             if done == 1 or done == len(sources) or not done % _PROGRESS_EVERY:
                 progress("Reading images", done, len(sources))
@@ -98,9 +111,13 @@ def read_layout(name: str, layout: Layout, progress: Progress, workers: int | No
     number = {label: at for at, label in enumerate(layout.classes)}
     numbers = [number[label] if label else UNLABELLED for label in names]
     dataset = builder.finish(layout.classes, numbers, qualities)
-    disputed = sum(digest is None for digest, _ in digests) - multi_frame
-    notes = (*layout.notes, *_notes(views, resized, multi_frame, disputed))
-    return Loaded(dataset, tuple(kept), tuple(skipped), layout.name, notes, layout, tuple(digests))
+    telling = {under for (under, _), count in changed.items() if count >= FEWEST_CHANGED}
+    backgrounds = tuple(under for under in BACKGROUNDS if under in telling)
+    notes = (*layout.notes, *_notes(views, resized, multi_frame, background, backgrounds))
+    sources_read, unread = tuple(kept), tuple(skipped)
+    return Loaded(
+        dataset, sources_read, unread, layout.name, notes, layout, tuple(digests), backgrounds
+    )
 
 
 def from_arrays(
@@ -222,15 +239,34 @@ def _views_of(name: str, sizes: Sequence[tuple[int, int]]) -> tuple[View, ...]:
     return views
 
 
-def _cut(views: Sequence[View], peak: int, row: int, decoded: Decoded, data: bytes) -> _Cut:
+def _cut(
+    views: Sequence[View],
+    peak: int,
+    background: str | None,
+    row: int,
+    decoded: Decoded,
+    data: bytes,
+) -> _Cut:
     image = decoded.image if decoded.samples is None else in_dataset(decoded.samples, peak)
+    viewed, new, known = as_viewed(data, decoded), [], [image]
+    for under, shown in viewed.items():
+        if not any(np.array_equal(shown, other) for other in known):
+            new.append(under)
+            known.append(shown)
+    image = viewed.get(background or "", image)
     resized = image.shape[:2] != (views[0].height, views[0].width)
     pixels = [view.of(image).tobytes() for view in views]
     digest = None if decoded.disputed or decoded.multi_frame else digest_of(data)
-    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest
+    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest, new
 
 
-def _notes(views: Sequence[View], resized: int, multi_frame: int, disputed: int) -> Iterable[str]:
+def _notes(
+    views: Sequence[View],
+    resized: int,
+    multi_frame: int,
+    background: str | None,
+    backgrounds: Sequence[str],
+) -> Iterable[str]:
     size = f"{views[0].width}×{views[0].height}"
     if len(views) > 1:
         corner = f"{views[1].width}×{views[1].height}"
@@ -242,9 +278,10 @@ def _notes(views: Sequence[View], resized: int, multi_frame: int, disputed: int)
         yield f"Resized to {size}: {counted(resized, 'image')} of another size."
     if multi_frame:
         yield f"Only the first frame is read of {counted(multi_frame, 'image')}."
-    if disputed:
+    if background:
+        yield f"Images are read as a viewer shows them: turned by their tags, and on {background}."
+    elif backgrounds:
         yield (
-            f"Loaders differ on {counted(disputed, 'image')}, by transparency, rotation or depth. "
-            "The search reads the stored colours, so export them as your loader sees them if it "
-            "blends or turns them."
+            "Some images are transparent, or tagged to be turned. If their stored pixels show no "
+            "trigger, they are searched again as a viewer shows them."
         )
