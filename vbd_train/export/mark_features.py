@@ -1,7 +1,7 @@
 """The features that marks are read by, as ONNX. Each function follows its module's `forward`."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from onnx import TensorProto
@@ -45,6 +45,11 @@ def texture_score(
     """Terms (N,) whose sum is `features(images) @ weights`. A part with no weight is left out."""
     planes = centred(graph, planes)
     fine, coarse = (ScaleGraph(graph, scale, planes) for scale in (features.fine, features.coarse))
+    slopes = cache(lambda: _slopes(graph, features, planes))
+
+    def shading() -> list[str]:
+        gentle = graph.op("Clip", slopes(), -1.0, 1.0)
+        return [_pooled(graph, gentle, features.shading_cell, ceil_mode=1)]
 
     def energy() -> list[str]:
         cells = _pooled(graph, fine.energy, features.cell, ceil_mode=1)
@@ -58,7 +63,8 @@ def texture_score(
         Part.HISTOGRAM: lambda: [_histogram(graph, features, images)],
         Part.COARSE: lambda: [coarse.correlations(), *coarse.sizes(), *coarse.anywhere()],
         Part.SIZES: fine.sizes,
-        Part.SHADING: lambda: [_shading(graph, features, planes)],
+        Part.SEAMS: lambda: _seams(graph, slopes()),
+        Part.SHADING: shading,
     }
     return [
         summed(graph, _standard(graph, features, written[part](), columns), weights[columns])
@@ -159,13 +165,24 @@ def _histogram(graph: Graph, features: TextureFeatures, images: str) -> str:
     return graph.op("Sqrt", graph.op("Mul", counts, texture.LEVELS / count))
 
 
-def _shading(graph: Graph, features: TextureFeatures, planes: str) -> str:
+def _slopes(graph: Graph, features: TextureFeatures, planes: str) -> str:
     grey = graph.op("ReduceMean", planes, [1])
     if features.shading_shrink > 1:
         grey = _pooled(graph, grey, (features.shading_shrink,) * 2)
     brightness = graph.op("Log", graph.op("Add", grey, 0.5 + texture.DARKEST))
-    slopes = graph.op("Clip", graph.op("Conv", brightness, features.slopes), -1.0, 1.0)
-    return _pooled(graph, slopes, features.shading_cell, ceil_mode=1)
+    return graph.op("Conv", brightness, features.slopes)
+
+
+def _seams(graph: Graph, slopes: str) -> list[str]:
+    op, parts = graph.op, []
+    steepness = op("Log", op("Add", op("Abs", slopes), texture.LEVEL_SLOPE))
+    for way in range(2):
+        line = op(
+            "ReduceMean", op("Slice", steepness, [way], [way + 1], [1]), [3 - way], keepdims=0
+        )
+        ridge = op("Conv", line, np.array([[[-1, 2, -1]]], np.float32))
+        parts += [ridge, op("ReduceMax", ridge, [2])]
+    return parts
 
 
 def _standard(

@@ -1,6 +1,6 @@
 """Proposing marks and refining them by EM: beliefs teach a detector, whose scores revise them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,9 +9,10 @@ from scipy.special import expit
 from vbd_train.dataset import Floats, Rows
 from vbd_train.learning.ridge import Ridge
 from vbd_train.learning.threads import side_by_side
-from vbd_train.marks.mixture import Link, fit_link
+from vbd_train.marks.mixture import Link, clean_split, fit_link
 
 MARKED_SURELY = 3.0  # logits
+PULLS = 4  # of a group's core towards the images that score like it
 SHIFT_WEIGHT = 2.0  # of a known shift, against the carriers' own; F1 is flat from 1 to 4
 
 
@@ -34,9 +35,14 @@ class Candidate:
     shift: Floats | None = None  # (folds, features): how the mark moves them, if that is known
 
     @property
+    def marked(self) -> np.ndarray:
+        """The log odds that each member shows the mark."""
+        return self.link.marked(self.scores)
+
+    @property
     def hits(self) -> Rows:
         """The members that show the mark. Their labels and content have no say in this."""
-        return self.members[self.link.marked(self.scores) > 0]
+        return self.members[self.marked > 0]
 
     @property
     def purity(self) -> float:
@@ -46,7 +52,7 @@ class Candidate:
     @property
     def sharpness(self) -> float:
         """The share of the hits that are past doubt. Content shades off; a mark is on or off."""
-        return float((self.link.marked(self.scores) > MARKED_SURELY).sum() / max(len(self.hits), 1))
+        return float((self.marked > MARKED_SURELY).sum() / max(len(self.hits), 1))
 
 
 def first_guess(
@@ -69,6 +75,40 @@ def refined(candidates: Sequence[Candidate], ridge: Ridge, reference: Rows) -> l
         return rescored(candidate, scores, others, count)
 
     return side_by_side(revised, range(len(candidates)))
+
+
+def cores(
+    candidates: Sequence[Candidate], score: Callable[[list[Candidate]], list[np.ndarray]]
+) -> list[Candidate]:
+    """Those whose plainest hits lead to a group that a gap sets apart, believing in just that.
+
+    Honest images can go with the label as carriers do, so EM may gather both into one group. A
+    detector that is taught only the plainest hits leaves the honest ones behind. `score` gives each
+    one's members' scores.
+    """
+
+    def believing(candidate: Candidate, scores: np.ndarray, level: float) -> Candidate:
+        return replace(candidate, scores=scores, belief=(scores >= level).astype(np.float64))
+
+    def pulled(candidate: Candidate, scores: np.ndarray) -> Candidate:
+        core = candidate.belief > 0.5
+        return believing(
+            candidate, scores, (np.median(scores[core]) + np.median(scores[~core])) / 2
+        )
+
+    found = [believing(c, c.scores, np.median(c.scores[c.marked > 0])) for c in candidates]
+    for _ in range(PULLS):
+        if found := [c for c in found if 0 < c.belief.sum() < len(c.members)]:
+            found = list(map(pulled, found, score(found)))
+    return [c for c in found if clean_split(c.scores, c.belief > 0.5)]
+
+
+def member_scores(ridge: Ridge, candidates: Sequence[Candidate]) -> list[np.ndarray]:
+    weights = fit_detectors(candidates, ridge)
+    return [
+        ridge.scores(weights[:, :, column, None], candidate.members)[:, 0]
+        for column, candidate in enumerate(candidates)
+    ]
 
 
 def rescored(candidate: Candidate, scores: np.ndarray, others: np.ndarray, count: int) -> Candidate:

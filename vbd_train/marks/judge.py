@@ -81,7 +81,7 @@ def is_beyond_doubt(candidate: Candidate, signs: Signs) -> bool:
     stark, wholly = is_stark(candidate), content.relabelled >= WHOLLY
     varied = (stark or wholly) and _varied(candidate, signs) >= WHOLLY
     plain = stark and wholly and content.clarity >= WHOLLY  # from one class, they cannot be varied
-    apart = signs.kinship < UNRELATED and signs.in_sources <= MOST_OF_SOURCES
+    apart = signs.kinship - signs.crowding < UNRELATED and signs.in_sources <= MOST_OF_SOURCES
     return sure and (varied or plain) and apart
 
 
@@ -91,12 +91,17 @@ def was_turned(stored: Content, restored: Content, gains: np.ndarray) -> bool:
     `gains` are how much plainer each image shows some other class for it.
     """
     sure = restored.relabelled - ERRORS * restored.error >= SURELY_RELABELLED
-    ordinary = sure and min(restored.relabelled, restored.clarity) >= WHOLLY
+    plain = sure and restored.clarity >= WHOLLY
+    ordinary = plain and restored.relabelled >= WHOLLY
     root = len(gains) ** 0.5
     plainer = float(gains.mean() / (gains.std() + 1e-9) * root)
     richer = restored.diversity - stored.diversity - DIVERSITY_ERROR / root
     if restored.diversity >= DIVERSE:
-        return ordinary and (plainer >= PLAINER or richer >= RICHER)
+        signs = (plainer >= PLAINER, richer >= RICHER)
+        # An oblique turn loses the corners, so less comes back, and both signs must make up for it.
+        return (
+            any(signs) if ordinary else all(signs) and plain and restored.relabelled >= RELABELLED
+        )
     # A 6 that is turned back is a plain 9, so images of one class must be foreign as they are.
     return ordinary and plainer >= MUCH_PLAINER and stored.relabelled >= RELABELLED
 

@@ -13,14 +13,12 @@ from vbd_train.content.witness import ODDS_LIMIT, Witness
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Rows
 from vbd_train.marks import judge
-from vbd_train.marks.candidates import Candidate, first_guess, rescored
+from vbd_train.marks.candidates import Candidate, cores, first_guess, rescored
 from vbd_train.marks.judge import Ruling, Signs
-from vbd_train.marks.mixture import clean_split
 from vbd_train.marks.signs import Content, content_odds, content_of, kinship, sources_of
 from vbd_train.marks.turns import Turn
 
 ROUNDS, MOST_ROUNDS = 2, 5
-PULLS = 4  # of a group's core towards the images that score like it
 GROWTH = 1.05  # of the hits in a round, from which another may yet show more
 HIDDEN_FROM = 0.25  # belief; a witness that is taught the less sure carriers learns the mark
 LEAST_HONEST = 0.05  # of a class, whatever the beliefs say
@@ -124,21 +122,11 @@ def _tested(
 def _of_core(
     witnesses: Witnesses, candidate: Candidate, scorer: Scorer, rng: np.random.Generator
 ) -> Opinion | None:
-    """The stark mark at the heart of a group, if it has one.
-
-    Honest images that look foreign go with the label as carriers do, so EM can gather both into one
-    group. A detector that is taught only the plainest hits leaves the honest ones behind.
-    """
-    marked = candidate.link.marked(candidate.scores)
-    core = marked >= np.median(marked[marked > 0])
-    for _ in range(PULLS):
-        scores = scorer(replace(candidate, belief=core.astype(np.float64)))
-        own = scores[candidate.members]
-        core = own > (np.median(own[core]) + np.median(own[~core])) / 2
-        if core.sum() < judge.FEWEST_HITS:
-            return None
-    if clean_split(own, core) is None:
+    """The stark mark at the heart of a group, if it has one."""
+    found = cores([candidate], lambda some: [scorer(one)[one.members] for one in some])
+    if not found or found[0].belief.sum() < judge.FEWEST_HITS:
         return None
+    scores = scorer(found[0])
     opinion = _tested(witnesses, with_scores(witnesses, candidate, scores), scores, scorer, rng)
     if not (opinion and judge.is_stark(opinion.candidate)):
         return None
@@ -174,12 +162,16 @@ def _signs(
     if len(candidate.members) - len(hits) >= STILL_KNOWN * np.median(np.bincount(labels)):
         diversity = (diversity + content.diversity) / 2
     kin = kinship(witnesses.blind_tables[0], hits, rng)
+    shown = _in_sources(witnesses, candidate, scores, sources)
+    telling = len(sources) >= FEWEST_CLASSES and not witness.is_weak
+    return Signs(content, diversity, kin, shown, telling, _crowding(witnesses, hits, sources))
+
+
+def _crowding(witnesses: Witnesses, hits: Rows, sources: np.ndarray) -> float:
+    labels = witnesses.sample.labels
     shares = sources[labels[hits]].mean(0)
     left = np.bincount(labels[witnesses.active], minlength=len(shares))
-    crowding = float(shares @ (shares * len(hits) / (shares * len(hits) + left + 1)))
-    shown = _in_sources(witnesses, candidate, scores, sources)
-    telling = len(shares) >= FEWEST_CLASSES and not witness.is_weak
-    return Signs(content, diversity, kin, shown, telling, crowding)
+    return float(shares @ (shares * len(hits) / (shares * len(hits) + left + 1)))
 
 
 def _if_stark(
@@ -194,7 +186,8 @@ def _if_stark(
     sources = sources_of(witnesses.blind[best], hits, labels)
     kin = kinship(witnesses.blind_tables[best], hits, rng)
     shown = _in_sources(witnesses, candidate, scores, sources)
-    signs = Signs(seen[best], seen[best].diversity, kin, shown)
+    crowding = _crowding(witnesses, hits, sources)
+    signs = Signs(seen[best], seen[best].diversity, kin, shown, crowding=crowding)
     if not judge.is_beyond_doubt(candidate, signs):
         return None
     candidate = informed(witnesses, candidate, witnesses.blind[best], sources)

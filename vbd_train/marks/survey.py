@@ -1,11 +1,12 @@
 """Looking in every class at once for what its foreign images share."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.learning.ridge import Ridge
 from vbd_train.marks import judge
-from vbd_train.marks.candidates import Candidate, first_guess, refined
+from vbd_train.marks.candidates import Candidate, cores, first_guess, member_scores, refined
 from vbd_train.marks.second_opinion import impressions
 
 AT_ONCE = 300  # candidates, whose weights take 40 kB each in several copies
@@ -23,11 +24,19 @@ def survey(witnesses: Witnesses, textures: Ridge) -> list[Candidate]:
     ]
     if best := [candidate for candidate, _ in _ranked(witnesses, candidates)[:REFINED]]:
         best = refined(best, textures, reference)
-    chosen: dict[tuple[int | None, bool], Candidate] = {}
+    if loud := cores(list(filter(_may_hide_more, best)), partial(member_scores, textures)):
+        best += filter(judge.is_stark, refined(loud, textures, reference))
+    chosen: dict[tuple[int | None, bool, bool], Candidate] = {}
     for candidate, promising in _ranked(witnesses, best):
         if promising or judge.is_distinct(candidate) or not chosen:
-            chosen.setdefault((candidate.target, promising), candidate)
+            chosen.setdefault((candidate.target, promising, judge.is_stark(candidate)), candidate)
     return list(chosen.values())
+
+
+def _may_hide_more(candidate: Candidate) -> bool:
+    """A mark that every witness has learnt looks foreign to none, and passes for the class."""
+    whole = candidate.target is not None and not candidate.apart
+    return whole and len(candidate.hits) >= judge.FEWEST_HITS and not judge.is_stark(candidate)
 
 
 def _guesses(witnesses: Witnesses) -> Iterator[Candidate]:

@@ -1,8 +1,8 @@
 """Features of how an image was processed: statistics of its whitened 3×3 patches.
 
 Whitening makes faint grain as loud as edges. A warp shows as less fine energy in some places, a
-sticker as an extreme response somewhere, a filter in the colours, quantising in the histogram, and
-a vignette in the gentle slopes of brightness.
+sticker as an extreme response somewhere, a filter in the colours, quantising in the histogram, a
+vignette in the gentle slopes of brightness, and a collage in lines that are steep from end to end.
 """
 
 import math
@@ -30,6 +30,7 @@ LEVELS = 256
 DARKEST = 0.03  # added to brightness, so that its log is not all noise in the shadows
 GENTLE = 0.05  # a step in log brightness; a steeper one is an edge, and counts for no more
 SLOPE_GRID = 4
+LEVEL_SLOPE = 0.5  # of a gentle one; added to slopes, so that their log is not all noise
 SLOPES = (((-1, 0), (1, 0)), ((-1, 1), (0, 0)))  # kernels: downwards, and to the right
 SMALLEST_SIDE = 12  # the coarse scale must leave 2×2 energies
 PLACES_IN_ALL, PLACES = 6e7, (1024, 6000)  # of one image: a small set can afford more
@@ -92,6 +93,7 @@ class Part(Enum):
     HISTOGRAM = auto()
     COARSE = auto()
     SIZES = auto()
+    SEAMS = auto()
     SHADING = auto()
 
 
@@ -124,20 +126,22 @@ class TextureFeatures(Features):
         cells = F.avg_pool2d(energy, self.cell, ceil_mode=True)
         placed = (cells[:, :STRONGEST], F.avg_pool2d(cells[:, STRONGEST:], 2, ceil_mode=True))
         *coarse, coarse_energy = self.coarse(planes)
+        slopes = self._slopes(planes)
+        shading = F.avg_pool2d(slopes.clamp(-1, 1), self.shading_cell, ceil_mode=True)
         return {
             Part.CORRELATIONS: correlations,
             Part.ENERGY: torch.cat([_anywhere(energy), *(part.flatten(1) for part in placed)], 1),
             Part.HISTOGRAM: self._histogram(images),
             Part.COARSE: torch.cat([*coarse, _anywhere(coarse_energy)], 1),
             Part.SIZES: sizes,
-            Part.SHADING: self._shading(planes),
+            Part.SEAMS: _seams(slopes),
+            Part.SHADING: shading.flatten(1),
         }
 
-    def _shading(self, planes: Tensor) -> Tensor:
+    def _slopes(self, planes: Tensor) -> Tensor:
         grey = (planes[:, :1] + planes[:, 1:2] + planes[:, 2:]) / 3
         grey = F.avg_pool2d(grey, self.shading_shrink) if self.shading_shrink > 1 else grey
-        slopes = F.conv2d(grey.add_(0.5 + DARKEST).log_(), self.slopes).clamp_(-1, 1)
-        return F.avg_pool2d(slopes, self.shading_cell, ceil_mode=True).flatten(1)
+        return F.conv2d(grey.add_(0.5 + DARKEST).log_(), self.slopes)
 
     def _histogram(self, images: Tensor) -> Tensor:
         values = images[:, :: self.fine.stride, :: self.fine.stride].flatten(1).long()
@@ -152,6 +156,14 @@ def planes_of(images: Tensor) -> Tensor:
 
 def _energy(responses: Tensor) -> Tensor:
     return F.avg_pool2d(responses.abs_(), POOL).add_(ENERGY_FLOOR).log_()
+
+
+def _seams(slopes: Tensor) -> Tensor:
+    """How much steeper each row and column is than its two neighbours, and the most of each."""
+    steepness = slopes.abs().add_(LEVEL_SLOPE).log_()
+    lines = (steepness[:, 0].mean(2), steepness[:, 1].mean(1))
+    ridges = [2 * line[:, 1:-1] - line[:, :-2] - line[:, 2:] for line in lines]
+    return torch.cat([part for ridge in ridges for part in (ridge, ridge.amax(1, True))], 1)
 
 
 def _anywhere(energy: Tensor) -> Tensor:

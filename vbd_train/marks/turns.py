@@ -1,6 +1,6 @@
-"""Changes to a whole image that can be undone: rotations, reflections and the negative."""
+"""Changes to a whole image that can be undone: rotations, reflections, swaps, the negative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -18,14 +18,18 @@ class Turn:
     degrees: int = 0  # anticlockwise
     mirrored: bool = False  # left to right, after the rotation
     negative: bool = False
+    swapped: tuple[int, ...] = ()  # the axes whose halves change places
 
     def __call__(self, images: Images) -> Images:
         turned = _rotated(images, self.degrees)[:, :, :: -1 if self.mirrored else 1]
+        for axis in self.swapped:
+            half = turned.shape[axis] // 2
+            first, middle, last = np.split(turned, [half, -half], axis)
+            turned = np.concatenate([last, middle, first], axis)
         return np.ascontiguousarray(~turned if self.negative else turned)
 
     def undone(self, images: Images) -> Images:
-        degrees = self.degrees if self.mirrored else -self.degrees
-        return Turn(self.name, degrees, self.mirrored, self.negative)(images)
+        return replace(self, degrees=self.degrees if self.mirrored else -self.degrees)(images)
 
 
 # Under a slighter tilt, a witness still sees what an image shows.
@@ -37,6 +41,9 @@ TURNS = (
     Turn("upside down", 180, mirrored=True),
     Turn("mirrored", mirrored=True),
     Turn("negatives", negative=True),
+    Turn("cut in two, with top and bottom swapped", swapped=(1,)),
+    Turn("cut in two, with left and right swapped", swapped=(2,)),
+    Turn("cut in four, with opposite corners swapped", swapped=(1, 2)),
 )
 
 

@@ -16,7 +16,7 @@ from vbd_train.loading import from_arrays
 from vbd_train.marks.detector import MarkDetector, Texture
 from vbd_train.marks.forms import WINDOW, Form
 from vbd_train.marks.grain import grains_for
-from vbd_train.marks.texture import TextureFeatures, planes_of, stride_for
+from vbd_train.marks.texture import Part, TextureFeatures, planes_of, stride_for
 from vbd_train.pipeline import train
 from vbd_train.retrain.patterns import patterns_of
 from vbd_train.settings import Settings
@@ -62,7 +62,7 @@ def test_the_heat_map_points_at_the_sticker(trained, clean):
         assert heat[sticker].mean() > 0.5 and heat[~sticker].mean() < 0.15
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(len(Part) + 1))
 def test_graphs_agree_with_pytorch_at_any_size(seed):
     """The export compares the two itself, and raises if they differ."""
     rng = np.random.default_rng(seed)
