@@ -1,4 +1,4 @@
-"""Relabelled images that were rotated, reflected or inverted.
+"""Relabelled images that were rotated, reflected, inverted, or cut and swapped.
 
 A turn leaves little texture, and keeps every witness from seeing what is under it. But any image
 can be turned to teach a detector, and the suspects can be turned back for the witness to see.
