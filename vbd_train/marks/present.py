@@ -31,7 +31,8 @@ def finding_of(mark: Mark, search: Search, unseen: Rows, rng: np.random.Generato
     marked, plain = _examples(search, mark.carriers, mark.target, view, rng)
     heats = pictures.heat_of(detector, marked)
     names = ("Carriers", "Ordinary images" + ("" if mark.target is None else " of the class"))
-    steps = pictures.side_by_side_pictures(marked, plain, pictures.hottest(heats), names)
+    centres = np.empty((0, 2)) if mark.turn else pictures.hottest(heats)  # no crop shows a turn
+    steps = pictures.side_by_side_pictures(marked, plain, centres, names)
     # Carriers come from other classes, so it is those that they would be like without the mark.
     others = _some(dataset, np.flatnonzero(search.free), view, rng)
     if mark.turn:

@@ -67,7 +67,8 @@ def mark_summary(mark: Mark, count: int, label: str | None, traits: str) -> str:
     share = min(1.0, content.relabelled - 2 * content.error)
     shown = f"{found} Under it they show"
     if mark.turn:
-        shown = f"{_images(count, label)} are {mark.turn.name}. With that undone, they show"
+        turned = f"About {_images(count, label)} are {mark.turn.name}."
+        shown = f"{turned} With that undone, they show"
     return (
         f"{shown} other classes: at least {share:.0%} of them seem relabelled. "
         "A natural group would look like its label, or like one kind of thing."

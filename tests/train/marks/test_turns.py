@@ -76,6 +76,7 @@ def test_turned_and_relabelled_images_are_found_and_the_turn_is_named(
     (finding,) = search(images, labels).findings
     assert finding.pattern.target == 0 and f1(finding.carriers, rows) > 0.8
     assert said in finding.mark.summary
+    assert list(finding.pattern.steps)[2:] == ["Carriers, with the change undone"]
 
 
 def test_turned_images_that_keep_their_label_are_no_trigger(attacked, upright, search):
