@@ -125,4 +125,7 @@ class System:
         return gram
 
     def solve(self, sums: Floats) -> Floats:
-        return linalg.cho_solve((self._both, True), sums, check_finite=False)
+        # SciPy's solver holds the interpreter's lock, so the folds would wait for each other.
+        factor, right = torch.from_numpy(self._both), torch.from_numpy(sums.astype(np.float32))
+        half = torch.linalg.solve_triangular(factor, right, upper=False)
+        return torch.linalg.solve_triangular(factor.T, half, upper=True).numpy()

@@ -34,6 +34,7 @@ SHIFTS = ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2))  # each also mirrored: ten t
 
 _HERE = Path(vbd_scan.__file__).parent.parent
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LEFT_OUT = (*_THREAD_LIMITS, "PYTHONDONTWRITEBYTECODE")  # an installed copy has its bytecode
 
 
 class Ratio(NamedTuple):
@@ -191,7 +192,7 @@ def _scan(path: Path, bundle: Path, root: Path | None = None, first: bool = Fals
 
 def _run(words: list[str], root: Path | None = None, cores: int = CORES) -> _Run:
     """Run Python on the source at `root`, or on this one, kept to so many cores."""
-    environment = {name: value for name, value in os.environ.items() if name not in _THREAD_LIMITS}
+    environment = {name: value for name, value in os.environ.items() if name not in _LEFT_OUT}
     environment |= {"PYTHONPATH": os.path.abspath(root or _HERE), "ORT_DISABLE_TELEMETRY": "1"}
     allowed = os.sched_getaffinity(0)
     with tempfile.TemporaryFile() as said, open(os.devnull, "wb") as nowhere:
