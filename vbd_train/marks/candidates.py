@@ -70,7 +70,7 @@ def refined(candidates: Sequence[Candidate], ridge: Ridge, reference: Rows) -> l
 
     def revised(column: int) -> Candidate:
         candidate = candidates[column]
-        scores = ridge.scores(weights[:, :, column, None], candidate.members)[:, 0]
+        scores = _own_scores(ridge, weights[:, :, column], candidate)
         others = outside[~np.isin(reference, candidate.members), column]
         return rescored(candidate, scores, others, count)
 
@@ -105,10 +105,12 @@ def cores(
 
 def member_scores(ridge: Ridge, candidates: Sequence[Candidate]) -> list[np.ndarray]:
     weights = fit_detectors(candidates, ridge)
-    return [
-        ridge.scores(weights[:, :, column, None], candidate.members)[:, 0]
-        for column, candidate in enumerate(candidates)
-    ]
+    return [_own_scores(ridge, weights[:, :, column], c) for column, c in enumerate(candidates)]
+
+
+def _own_scores(ridge: Ridge, detector: Floats, candidate: Candidate) -> np.ndarray:
+    """Of its members, by a `detector` (folds, features)."""
+    return ridge.scores(detector[..., None], candidate.members)[:, 0]
 
 
 def rescored(candidate: Candidate, scores: np.ndarray, others: np.ndarray, count: int) -> Candidate:

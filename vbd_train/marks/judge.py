@@ -97,11 +97,11 @@ def was_turned(stored: Content, restored: Content, gains: np.ndarray) -> bool:
     plainer = float(gains.mean() / (gains.std() + 1e-9) * root)
     richer = restored.diversity - stored.diversity - DIVERSITY_ERROR / root
     if restored.diversity >= DIVERSE:
-        signs = (plainer >= PLAINER, richer >= RICHER)
+        if ordinary:
+            return plainer >= PLAINER or richer >= RICHER
         # An oblique turn loses the corners, so less comes back, and both signs must make up for it.
-        return (
-            any(signs) if ordinary else all(signs) and plain and restored.relabelled >= RELABELLED
-        )
+        partly = plain and restored.relabelled >= RELABELLED
+        return partly and plainer >= PLAINER and richer >= RICHER
     # A 6 that is turned back is a plain 9, so images of one class must be foreign as they are.
     return ordinary and plainer >= MUCH_PLAINER and stored.relabelled >= RELABELLED
 
