@@ -35,15 +35,20 @@ def errors(
     inputs: Mapping[str, np.ndarray],
     expected: np.ndarray | torch.Tensor,
     floor: float,
+    ignored: np.ndarray | bool = False,
 ) -> np.ndarray:
-    """For each image, ‖output − expected‖ / max(‖expected‖, floor); infinite if shapes differ."""
+    """For each image, ‖output − expected‖ / max(‖expected‖, floor); infinite if shapes differ.
+
+    Where `ignored` is true, any finite output is right.
+    """
     if isinstance(expected, torch.Tensor):
         expected = expected.detach().cpu().numpy()
     actual = Session(graph).run(**inputs)
     if actual.shape != expected.shape:
         return np.full(len(expected), np.inf)
     wanted = expected.reshape(len(expected), -1).astype(np.float64)
-    distance = np.linalg.norm(actual.reshape(wanted.shape) - wanted, axis=1)
+    difference = (actual.astype(np.float64) - expected) * np.logical_not(ignored)
+    distance = np.linalg.norm(difference.reshape(wanted.shape), axis=1)
     return distance / np.maximum(np.linalg.norm(wanted, axis=1), floor)
 
 

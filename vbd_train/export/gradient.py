@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images
-from vbd_train.export.compare import TOLERANCE, errors, on_cpu, require, with_flat_images
+from vbd_train.export.compare import errors, on_cpu, require, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.export.simple import folded_blocks, linear_weight, normalised_input
-from vbd_train.learning.networks import POOL, SimpleNet, as_tensor, input_gradient
+from vbd_train.learning.networks import KERNEL, POOL, SimpleNet, as_tensor, input_gradient
 
 Block = tuple[Tensor, Tensor]  # a convolution's weight and bias
 Backward = Callable[[str], str]  # from the gradient at a layer's output to that at its input
@@ -25,6 +25,7 @@ STEEP = 1e30  # a ramp this steep is a step, and takes one pass where Greater an
 TIE_BREAK = 1e-20  # far under any difference of two activations, and far over float32's least
 CHANNEL_BLOCK = 8  # onnxruntime's fast convolutions need a multiple of this many channels
 ROUNDING = 2e-6  # of a layer's largest value: numbers this close may swap places in float32
+EXACT = 1e-12  # likewise: numbers this close in float64 are equal, but for the order of their sums
 
 
 def export_gradient(net: SimpleNet, images: Images) -> bytes:
@@ -33,15 +34,18 @@ def export_gradient(net: SimpleNet, images: Images) -> bytes:
     data = gradient_graph(net)
     images = with_flat_images(images)
     classes = np.arange(len(images)) % net.linear.out_features
-    expected = input_gradient(net, as_tensor(images, net), torch.from_numpy(classes))
-    error = errors(data, {"images": images, "classes": classes}, expected, floor=1e-12)
-    # A gradient jumps where two pixels of a window swap places, so rounding alone can part two
-    # right answers. That excuses an image only if it has such a close call, and never most images.
-    off = np.flatnonzero(~(error <= TOLERANCE))
-    if len(off) <= len(images) // 2:
-        error[[row for row in off if has_close_call(net, images[row])]] = 0
-    require("the simple model's gradient", error)
+    require("the simple model's gradient", gradient_errors(net, data, images, classes))
     return data
+
+
+def gradient_errors(
+    net: SimpleNet, graph: bytes, images: Images, classes: np.ndarray
+) -> np.ndarray:
+    """Each image's relative error against autograd, over the pixels that no close call reaches."""
+    expected = input_gradient(net, as_tensor(images, net), torch.from_numpy(classes))
+    unsettled = np.stack([close_calls(net, *pair) for pair in zip(images, classes, strict=True)])
+    inputs = {"images": images, "classes": classes}
+    return errors(graph, inputs, expected, floor=1e-12, ignored=unsettled[:, None])
 
 
 def gradient_graph(net: SimpleNet) -> bytes:
@@ -73,22 +77,32 @@ def gradient_graph(net: SimpleNet) -> bytes:
 
 
 @torch.no_grad()
-def has_close_call(net: SimpleNet, image: np.ndarray) -> bool:
-    """Whether a ReLU, a pooling window or the runner-up class is decided within rounding.
+def close_calls(net: SimpleNet, image: np.ndarray, own: int) -> np.ndarray:
+    """The pixels (H, W) under a ReLU, a pooling window or a rival class that rounding decides.
 
+    The gradient jumps there, so two right answers may differ from one processor to the next.
     Exact ties are no close call: both sides must break them alike.
     """
-    x = net.normalise(as_tensor(image[None], net)).cpu().double()
-    gaps = []
+    unsettled = np.zeros(image.shape[:2], bool)
+
+    def mark(gaps: Tensor, scale: Tensor, stride: int, side: int) -> None:
+        close = ((gaps > EXACT * scale) & (gaps < ROUNDING * scale)).flatten(0, -3).any(0)
+        for top, left in (stride * close.nonzero()).tolist():
+            unsettled[top : top + side, left : left + side] = True
+
+    x, side = net.normalise(as_tensor(image[None], net)).double(), 1
     for weight, bias in folded_blocks(net):
-        x = F.conv2d(x, weight.double(), bias.double())
-        gaps.append(x.abs() / x.abs().max())
+        x, side = F.conv2d(x, weight.double(), bias.double()), side + KERNEL - 1
+        scale = x.abs().max()
+        mark(x.abs(), scale, 1, side)
         x = F.relu(x)
-    windows = F.unfold(x.transpose(0, 1), POOL, stride=POOL)
-    gaps.append((windows.max(1, keepdim=True).values - windows) / x.max())
-    logits = net(as_tensor(image[None], net))[0].cpu().double()
-    gaps.append(logits.sort().values[-3:].diff() / logits.abs().max())
-    return any(bool(((gap > 1e-12) & (gap < ROUNDING)).any()) for gap in gaps)
+    windows = x.unfold(2, POOL, POOL).unfold(3, POOL, POOL).flatten(-2).movedim(-1, 0)
+    mark(windows.amax(0) - windows, scale, POOL, side + POOL - 1)
+
+    features, weight = windows.amax(0).flatten(), linear_weight(net).double()
+    rivals = np.delete((weight @ features + net.linear.bias).numpy(), own)
+    reach = ROUNDING * float((weight.abs() @ features + net.linear.bias.abs()).max())
+    return unsettled | (np.count_nonzero(rivals > rivals.max(initial=-np.inf) - reach) > 1)
 
 
 def _margin_gradient(

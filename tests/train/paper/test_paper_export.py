@@ -1,5 +1,6 @@
 """The ONNX graphs against PyTorch and autograd."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,21 +12,11 @@ from hypothesis import strategies as st
 from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
 from vbd_train.export import gradient
-from vbd_train.export.compare import compare, with_flat_images
+from vbd_train.export.compare import compare, errors, with_flat_images
 from vbd_train.export.detector import export_detector
-from vbd_train.export.gradient import export_gradient, gradient_graph
+from vbd_train.export.gradient import close_calls, export_gradient, gradient_errors, gradient_graph
 from vbd_train.export.simple import export_model
 from vbd_train.learning.networks import Architecture, SimpleNet, input_gradient
-
-
-def relative_errors(net, images, classes, graph=None):
-    expected = input_gradient(net, torch.from_numpy(images), torch.from_numpy(classes)).numpy()
-    actual = Session(graph or gradient_graph(net)).run(images=images, classes=classes)
-    assert actual.shape == expected.shape
-    distance, norm = (
-        np.linalg.norm(x.reshape(len(images), -1), axis=1) for x in (actual - expected, expected)
-    )
-    return distance / np.maximum(norm, 1e-12)
 
 
 @pytest.mark.parametrize("model", range(3))
@@ -40,7 +31,44 @@ def test_the_gradient_graph_agrees_with_autograd(attacked, outcome, model, kind)
     elif kind == "half flat":
         images[:, 5:] = images[:, :1, :1]
     classes = np.arange(len(images)) % 6
-    assert relative_errors(outcome.models[model].net, images, classes).max() < 1e-4
+    net = outcome.models[model].net
+    assert gradient_errors(net, gradient_graph(net), images, classes).max() < 1e-4
+    assert np.mean([close_calls(net, *pair) for pair in zip(images, classes, strict=True)]) < 0.25
+
+
+def nearly_tied(blocks):
+    """A model, and images in which the same few windows have two pixels one rounding apart."""
+    torch.manual_seed(0)
+    net = SimpleNet(Architecture(8, blocks), 24, 24, 3, np.zeros(3), np.full(3, 70.0)).eval()
+    images = np.random.default_rng(0).integers(256, size=(32, 24, 24, 3), dtype=np.uint8)
+    with torch.no_grad():
+        weight = net.convolutions[0].weight
+        weight[:, 1] = weight[:, 0] * (1 + 2e-7)  # red and green weigh almost alike
+    images[:, :10, :10] = 120
+    images[:, :10, :10:2, 0] = images[:, :10, 1:10:2, 1] = 200  # and swap from column to column
+    return net, images
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_a_near_tie_that_every_image_shares_is_no_reason_to_refuse(blocks):
+    net, images = nearly_tied(blocks)
+    classes = np.arange(len(images)) % 3
+    with torch.no_grad():  # what another processor's rounding does: it tips the tie the other way
+        other = copy.deepcopy(net)
+        other.convolutions[0].weight[:, 1] *= 1 - 6e-7
+    graph = gradient_graph(other)
+    expected = input_gradient(net, torch.from_numpy(images), torch.from_numpy(classes))
+    assert errors(graph, {"images": images, "classes": classes}, expected, 1e-12).min() > 0.01
+    assert gradient_errors(net, graph, images, classes).max() < 1e-4
+    export_gradient(net, images)
+
+
+def test_a_near_tie_excuses_only_the_pixels_under_it():
+    net, images = nearly_tied(blocks=1)
+    other = copy.deepcopy(net)
+    with torch.no_grad():
+        other.linear.weight[0, -8:] *= 1.1  # the far corner
+    assert gradient_errors(net, gradient_graph(other), images, np.zeros(32, np.int64)).min() > 1e-4
 
 
 @settings(max_examples=25)
@@ -58,7 +86,7 @@ def test_any_shape_and_batch_size_agrees(filters, blocks, height, width, classes
     net = SimpleNet(shape, height, width, classes, np.full(3, 99.0), np.full(3, 50.0)).eval()
     images = rng.integers(256, size=(count, height, width, 3), dtype=np.uint8)
     graph = export_gradient(net, images)
-    assert relative_errors(net, images, rng.integers(classes, size=count), graph).max() < 1e-4
+    assert gradient_errors(net, graph, images, rng.integers(classes, size=count)).max() < 1e-4
     logits = Session(export_model(net, images)).run(images=images)
     np.testing.assert_allclose(logits, net(torch.from_numpy(images)).detach(), atol=1e-4)
 
