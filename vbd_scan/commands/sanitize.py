@@ -8,8 +8,10 @@ import typer
 
 from vbd_scan.commands.console import progress_bar, say, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn, Skip
+from vbd_scan.commands.triggers import RequireTriggers, check_triggers
 from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
+from vbd_scan.station.results import results_around
 from vbd_scan.text import counted
 from vbd_scan.verdict import Verdict
 
@@ -54,6 +56,7 @@ def sanitize(
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
+    require_triggers: RequireTriggers = False,
 ) -> None:
     """Copy a dataset, in the same layout, without its poisoned and unreadable images.
 
@@ -66,8 +69,7 @@ def sanitize(
     from vbd_scan.sanitize import sanitize as write_copy
 
     opened = read_bundle(bundle, public_key)
-    if all(trigger.id in (ignore or ()) for trigger in opened.manifest.triggers):
-        warn("No trigger is looked for, so nothing can be flagged.")
+    check_triggers(bundle, opened, ignore or (), require_triggers)
     with progress_bar() as progress:
         result = write_copy(
             dataset,
@@ -75,7 +77,7 @@ def sanitize(
             out,
             relabel=relabel,
             ignore=ignore or (),
-            exclude=[bundle],  # its pictures of triggers are no part of the dataset
+            exclude=results_around(bundle),  # their pictures are no part of the dataset
             options=LayoutOptions(layout, path_column, label_column),
             device=device,
             workers=workers,

@@ -21,6 +21,7 @@ from vbd_scan.commands.layout_options import (
     Skip,
     Strict,
 )
+from vbd_scan.commands.triggers import RequireTriggers, check_triggers
 from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.unexamined import Unexamined
@@ -102,6 +103,7 @@ def scan(
     strict: Strict = False,
     skip: Skip = None,
     list_skipped: ListSkipped = False,
+    require_triggers: RequireTriggers = False,
 ) -> None:
     """Scan images for the triggers in a bundle.
 
@@ -129,6 +131,7 @@ def scan(
         )
         stack.enter_context(scanner)
         manifest = scanner.bundle.manifest
+        check_triggers(bundle, scanner.bundle, ignore, require_triggers)
         places.prepare([split_member(p)[0] for p in paths if p != STDIN], read, STDIN in paths)
         form = form or (format_of(output) if output else "text")
         writer = Writer(output, form, stamp_of(bundle_id(scanner.bundle), ignore, not no_labels))
@@ -139,9 +142,6 @@ def scan(
         active = len(manifest.triggers) - len(set(ignore))
         where = f"the cluster at {scheduler}" if scheduler else scanner.device
         say(f"{'Watching' if watch else 'Scanning'} for {counted(active, 'trigger')} on {where}.")
-        if not active:
-            cause = "Every trigger is ignored" if ignore else f"{bundle} holds no triggers"
-            warn(f"{cause}, so this scan can flag nothing.")
 
         barred = places.shared()
         exclude = [path for path in places.paths() if path not in barred]

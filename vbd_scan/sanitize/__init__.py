@@ -109,7 +109,7 @@ def sanitize(
             unfit |= annotations_of(unfit - new_labels.keys(), contents)
             edited = edit(contents, unfit, new_labels, remade.files, options, names)
             Packer(contents, edited).write(stage, progress)
-        _copy_folders(dataset, stage)
+        _copy_folders(dataset, stage, exclude)
         contents.check_unchanged()
         changes = _changes(contents, new_labels, twins, remade, edited)
         name = names.free(f"{CHANGES_STEM}.jsonl")
@@ -176,9 +176,11 @@ def _changes(
     return tuple(changes.values())
 
 
-def _copy_folders(dataset: Path, stage: Path) -> None:
+def _copy_folders(dataset: Path, stage: Path, exclude: Collection[Path]) -> None:
     """Folders with nothing left in them stay too, or loaders would number the classes anew."""
-    for folder, _, _ in os.walk(dataset):
+    excluded = set(map(os.path.realpath, exclude))
+    for folder, inner, _ in os.walk(dataset):
+        inner[:] = [n for n in inner if os.path.realpath(os.path.join(folder, n)) not in excluded]
         (stage / os.path.relpath(folder, dataset)).mkdir(exist_ok=True)
 
 

@@ -11,6 +11,7 @@ from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
 from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_table, read_table
 from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.samples import shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Content, Source
 from vbd_scan.datasets.sources.kinds import TABLE, kind_of
 from vbd_scan.errors import ImageError
@@ -57,7 +58,7 @@ def edit(
         for row, place in manifest.rows()
         if place
     }
-    class_files = {shards.sample_key(s.path) for s in contents.others if _is_class_file(s)}
+    class_files = {shard_key(s.path) for s in contents.others if _is_class_file(s)}
     for source in places.values():
         names.reserve(source.relative)
 
@@ -67,26 +68,26 @@ def edit(
         if source.path not in touched:
             files[place] = _brought_inside(source, names)
         elif label := new_labels.get(source.path):
-            stated = shards.sample_key(source.path) in class_files
+            stated = shard_key(source.path) in class_files
             moved = None if stated else _in_class_folder(source, label, names)
             if moved or stated or (place, class_key(source.label or "")) in in_manifest:
                 new = (moved or _brought_inside(source, names))._replace(label=label)
                 files[place] = relabelled[source.path] = new
 
     # A WebDataset sample goes as a whole, or loaders would meet a label with no image.
-    gone = {shards.sample_key(path) for path in touched - relabelled.keys() if INSIDE in path}
+    gone = {shard_key(path) for path in touched - relabelled.keys() if INSIDE in path}
     companions = []
     for place, source in list(files.items()):
-        key = shards.sample_key(source.path)
+        key = shard_key(source.path)
         if key in gone and key in class_files:
             del files[place]
             relabelled.pop(source.path, None)
             companions += [] if source.path in touched else [source]
         else:
             gone.discard(key)  # names such as cat.1.png and cat.2.png make no sample
-    new_class = {shards.sample_key(path): new.label for path, new in relabelled.items()}
+    new_class = {shard_key(path): new.label for path, new in relabelled.items()}
     for source in contents.others:
-        key = shards.sample_key(source.path)
+        key = shard_key(source.path)
         if source.path in touched:
             continue
         if key in gone and kind_of(source.path) is not TABLE:
@@ -127,8 +128,8 @@ def _in_order(sources: list[Source], files: Mapping[str, Source]) -> list[str]:
     """Images in the order that they came, each followed by the other files of its sample."""
     rank: dict[str, int] = {}
     for source in sources:
-        rank.setdefault(shards.sample_key(source.path), len(rank))
-    return sorted(files, key=lambda place: rank[shards.sample_key(files[place].path)])
+        rank.setdefault(shard_key(source.path), len(rank))
+    return sorted(files, key=lambda place: rank[shard_key(files[place].path)])
 
 
 def _is_class_file(source: Source) -> bool:

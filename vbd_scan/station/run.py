@@ -1,7 +1,7 @@
 """One run of `vbd-scan`: each batch of verdicts goes to overlays, writer, report and quarantine."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -45,6 +45,8 @@ class Station:
     review: "Review | None" = None  # makes it a watch
     summary: Summary = field(default_factory=Summary)
     digests: Digests | None = None
+    masks: Collection[str] = ()  # paths that get a verdict, but count as images only if not clean
+    flagged: list[tuple[Source, Verdict]] | None = None  # if it is a list, it is filled
     _earlier: Earlier = field(default_factory=Earlier)
 
     def resume(self) -> None:
@@ -74,7 +76,7 @@ class Station:
             batch, repeated = news.sift(batch) if news else (batch, [])
             self._record(batch)
             for item, verdict in repeated:
-                self._move(item, verdict)
+                self.move(item, verdict)
             progress("Scanning", read, 0)
         for batch in news.rest() if news else ():
             self._record(batch)
@@ -96,7 +98,7 @@ class Station:
             batch = batch.only([n for n, v in enumerate(batch.verdicts) if not summary.waive(v)])
         verdicts = batch.verdicts
         flagged = {}
-        if self.overlays or self.quarantine:
+        if self.overlays or self.quarantine or self.flagged is not None:
             flagged = {
                 row: item
                 for row, item in enumerate(batch.items)
@@ -105,16 +107,23 @@ class Station:
         for row, source in flagged.items():
             verdicts[row] = self._draw(source, batch.readings[row], verdicts[row])
         self.writer.write(verdicts)
-        summary.count(verdicts)
+        found = [(source, verdicts[row]) for row, source in flagged.items()]
+        if self.flagged is not None:
+            self.flagged += found
         summary.labelled += batch.labelled
         summary.disputed += batch.disputed
         summary.resized += batch.resized
+        if self.masks:
+            passed = (v.verdict == "clean" and v.path in self.masks for v in verdicts)
+            batch = batch.only([row for row, is_mask in enumerate(passed) if not is_mask])
+            summary.masks += len(verdicts) - len(batch.verdicts)
+        summary.count(batch.verdicts)
         if self.collector:
             collect(self.collector, batch)
-        if self.quarantine and flagged:
+        if self.quarantine and found:
             self.writer.sync()
-            for row, source in flagged.items():
-                self._move(source, verdicts[row])
+            for source, verdict in found:
+                self.move(source, verdict)
 
     def _draw(self, source: Source, number: int, verdict: Verdict) -> Verdict:
         if not self.overlays or not verdict.trigger:
@@ -127,7 +136,8 @@ class Station:
         self.summary.overlays += 1
         return replace(verdict, overlay=overlay)
 
-    def _move(self, source: Item, verdict: Verdict) -> None:
+    def move(self, source: Item, verdict: Verdict) -> None:
+        """Into the quarantine, if there is one."""
         if not self.quarantine or not isinstance(source, Source):
             return
         if source.file is None:

@@ -22,6 +22,7 @@ class Summary:
     first_errors: list[Verdict] = field(default_factory=list)
     unexamined: Unexamined = field(default_factory=Unexamined)
     earlier: int = 0
+    masks: int = 0  # clean ones, in an audit
     labelled: int = 0
     disputed: int = 0
     resized: int = 0
@@ -92,13 +93,14 @@ class Summary:
         unlabelled = self.verdicts.total() - self.verdicts["error"] if not self.earlier else 0
         notes = [
             (self.earlier, "Resumed after {}.", "earlier verdict"),
+            (self.masks, "Examined, but not counted as images: {} of masks or caches.", "file"),
             (self.resized, f"Resized {{}} to the bundle's {size}.", "image"),
             (self.disputed, "Kept the worst of several readings or frames for {}.", "image"),
             (self.labelled, f"Used a label for {{}}: {labels}.", "image"),
             (unlabelled - self.labelled, "No label was used for {}.", "image"),
             (self.overlays, "Wrote {}.", "overlay"),
             (self.not_drawn, "No overlay for {} that changed or vanished meanwhile.", "image"),
-            (self.moved, "Quarantined {}; `vbd restore` puts them back.", "file"),
+            (self.moved, "Quarantined {}. `vbd restore`, given that folder, undoes it.", "file"),
             (self.in_archives, "Not quarantined: {} inside archives.", "poisoned image"),
             (self.not_moved, "Could not quarantine {}.", "poisoned file"),
             (self.arriving, "Not scanned: {} still arriving.", "file"),

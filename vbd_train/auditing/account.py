@@ -1,7 +1,8 @@
 """What an audit came to: its exit code, and the few lines that it ends with."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from vbd_scan.outputs import describe
 from vbd_scan.report import Collector, render_report
@@ -47,6 +48,39 @@ class Account:
     @property
     def conclusion(self) -> Conclusion:
         return conclude(self.collector, self.ignore, self.summary.complete, training=True)
+
+    def figures(self) -> dict[str, Any]:
+        """What `summary.json` holds."""
+        manifest, counts = self.collector.bundle.manifest, self.summary.verdicts
+        triggers = [
+            {
+                "id": trigger.id,
+                "kind": trigger.kind,
+                "target_class": trigger.target_class,
+                "flagged": self.collector.tallies[trigger.id].flagged,
+                "ignored": trigger.id in self.ignore,
+                "summary": trigger.summary or f"{describe.form(trigger)}.",
+            }
+            for trigger in manifest.triggers
+        ]
+        notes = [
+            {
+                "id": f"n{at}",
+                "target_class": g.target_class,
+                "images": g.images,
+                "summary": g.summary,
+            }
+            for at, g in enumerate(manifest.worth_a_look)
+        ]
+        return {
+            "exit_code": self.exit_code,
+            "images": counts.total(),
+            "poisoned": counts["poisoned"],
+            "errors": counts["error"],
+            "triggers": triggers,
+            "notes": notes,
+            "searches": [asdict(search) for search in manifest.searches],
+        }
 
     def page(self) -> str:
         scan = self.summary.notes(self.collector.bundle.manifest, self.ignore)
@@ -100,8 +134,8 @@ class Account:
 
     def _only_scanned(self) -> Iterator[str]:
         scanned = self.summary.verdicts.total() - self.summary.verdicts["error"]
-        if (others := scanned - len(self.loaded.sources)) > 0:
+        if (others := scanned - len(set(self.loaded.paths))) > 0:
             yield (
-                f"Outside the training set, {counted(others, 'image')} had a scan for what was "
+                f"Outside the dataset proper, {counted(others, 'image')} had a scan for what was "
                 "found in it, but no search for other triggers."
             )

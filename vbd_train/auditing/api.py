@@ -4,7 +4,7 @@ import html
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
 
@@ -30,7 +30,8 @@ from vbd_train import pipeline
 from vbd_train.auditing.account import Account
 from vbd_train.auditing.in_memory import listed
 from vbd_train.auditing.rescan import collector_for, doubted_labels, recall_from, scan_device
-from vbd_train.loading import load, read_layout
+from vbd_train.loading import read_layout
+from vbd_train.loading.whole import load_whole, with_pages
 from vbd_train.settings import DeviceName, Method, Settings
 
 FRAME_HEIGHT = 720  # pixels of a notebook: the conclusion and the worst trigger
@@ -48,6 +49,12 @@ class Audit:
     bundle: Bundle
     report: str  # one HTML page
     _lines: tuple[str, ...]
+    summary: dict[str, Any] = field(default_factory=dict)  # as `summary.json` has it
+
+    @property
+    def keep(self) -> list[int]:
+        """The positions of the images that were examined and passed."""
+        return [at for at, verdict in enumerate(self.verdicts) if verdict.verdict == "clean"]
 
     @property
     def triggers(self) -> tuple[Trigger, ...]:
@@ -101,11 +108,11 @@ def audit(
         subject = os.fspath(images)
         if labels is not None:
             raise VbdError(f"{subject} brings its own labels. Leave out `labels`, or give arrays.")
-        loaded = load(subject, options, progress, workers)
+        loaded = load_whole(subject, options, progress, workers)
     else:
         listing, entries = listed(images, labels, label_column, layout != "unlabelled", progress)
         subject = listing.name
-        loaded = read_layout("The dataset", listing, progress, workers)
+        loaded = read_layout("The dataset", with_pages(listing, workers), progress, workers)
     loaded, examined = pipeline.examine_files(loaded, settings, progress, workers)
     bundle, collector = examined.bundle, collector_for(loaded, examined.bundle, examined.labels)
     if on_disk:
@@ -116,6 +123,7 @@ def audit(
     ):
         scanner.recall = recall_from(loaded, bundle)
         station = Station(scanner, kept, lambda warning: None, collector=collector)
+        station.masks = loaded.listing.masks
         station.run(entries, progress)
     verdicts = kept.verdicts
     if on_disk and os.path.isdir(subject):  # a walk sorts a large folder only in runs
@@ -129,6 +137,7 @@ def audit(
         clean=account.exit_code == CLEAN,
         bundle=bundle,
         report=account.page(),
+        summary=account.figures(),
         _lines=tuple(
             text for title, lines in account.parts() for text in (title, *map("  {}".format, lines))
         ),

@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,13 +36,15 @@ def is_within(path: Path, folder: Path | str) -> bool:
 
 @dataclass(frozen=True)
 class Outputs:
-    """An audit's files. Each may take the place of an earlier audit's, and of nothing else."""
+    """An audit's files. `publishing` sets aside those that are in their places."""
 
     bundle: Path
     verdicts: Path
     labels: Path
     report: Path
     overlays: Path
+    summary: Path
+    groups: Path
 
     def check(self, dataset: str) -> None:
         """Raise now, before any work, if one cannot be written or would destroy another file."""
@@ -58,6 +60,8 @@ class Outputs:
             check_writable(path)
             if path.exists() and path.stat().st_size and not is_ours(path):
                 raise VbdError(f"{path} is not from an earlier audit. Move it, or choose another.")
+        check_writable(self.summary)
+        check_writable(self.groups)
         if os.path.realpath(self.labels.parent) == os.path.realpath(dataset):
             raise VbdError(
                 f"{self.labels} would be taken for the labels of {dataset}. "
@@ -66,22 +70,39 @@ class Outputs:
         if is_within(self.overlays, dataset):  # it is not scanned, so nothing else may lie there
             folder = Path(os.path.realpath(self.overlays))
             held = {path for path in folder.rglob("*") if path.is_symlink() or path.is_file()}
-            for path in sorted(held - self._earlier_overlays() - {folder / OVERLAYS_MARK}):
+            for path in sorted(held - self._overlays_in(self.verdicts) - {folder / OVERLAYS_MARK}):
                 raise VbdError(
                     f"{path} is not from an earlier audit, and would go unscanned. "
                     "Give --out a folder outside the dataset."
                 )
 
-    def clear(self) -> None:
-        """Remove an earlier audit's results, so that none is ever taken for this one's."""
-        for path in (*self._earlier_overlays(), self.verdicts, self.report, self.labels):
-            Path(os.path.realpath(path)).unlink(missing_ok=True)
+    def earlier(self, recorded: Collection[Path]) -> dict[Path, str]:
+        """The real paths of the files in their way, the summary first, each with a name for it.
 
-    def _earlier_overlays(self) -> set[Path]:
+        `recorded` are those that the last audit wrote, which may have had another --format.
+        """
+        found = {path: name + path.suffix for name, path in vars(self).items() if path.is_file()}
+        for path in self.summary.parent.glob("verdicts.*"):
+            if Path(os.path.realpath(path)) in recorded and path.is_file() and _is_verdicts(path):
+                found.setdefault(path, path.name)
+        real = {Path(os.path.realpath(path)): name for path, name in found.items()}
+        folder = os.path.realpath(self.overlays)
+        for verdicts in [path for path, name in found.items() if name.startswith("verdicts")]:
+            for path in self._overlays_in(verdicts):
+                real[path] = os.path.join("overlays", path.relative_to(folder))
+        return dict(sorted(real.items(), key=lambda item: not item[1].startswith("summary")))
+
+    def _overlays_in(self, verdicts: Path) -> set[Path]:
+        """Those that are still there. The audit may have been run from another folder."""
         named: set[Path] = set()
         with suppress(VbdError, OSError):
-            named.update(Path(v.overlay) for v in read_verdicts(self.verdicts) if v.overlay)
-        return {Path(os.path.realpath(path)) for path in named if is_within(path, self.overlays)}
+            for path in (Path(v.overlay) for v in read_verdicts(verdicts) if v.overlay):
+                if self.overlays.name in path.parts and not is_within(path, self.overlays):
+                    path = self.overlays.joinpath(
+                        *path.parts[path.parts.index(self.overlays.name) + 1 :]
+                    )
+                named.add(Path(os.path.realpath(path)))
+        return {path for path in named if is_within(path, self.overlays) and path.is_file()}
 
 
 def _is_verdicts(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """`vbd audit`: search a dataset, scan it, and write one folder with one report."""
 
+import itertools
 import os
 import time
 from contextlib import closing
@@ -23,27 +24,31 @@ from vbd_scan.commands.layout_options import (
 from vbd_scan.commands.sanitize import check_whole
 from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
+from vbd_scan.datasets.sources import Source
 from vbd_scan.datasets.unexamined import Unexamined
+from vbd_scan.errors import VbdError
 from vbd_scan.outputs import describe
 from vbd_scan.outputs.formats import Format, format_of
 from vbd_scan.outputs.labels import write_labels
-from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.scanner import Scanner
 from vbd_scan.station.destinations import Destinations
 from vbd_scan.station.intake import STDIN, Intake
 from vbd_scan.station.quarantine import Quarantine
+from vbd_scan.station.results import SUMMARY, results_around
 from vbd_scan.station.resume import stamp_of
 from vbd_scan.station.run import Station
 from vbd_scan.station.summary import Summary
 from vbd_scan.text import counted
-from vbd_train.auditing.folder import Outputs
+from vbd_scan.verdict import TROUBLE, Verdict
+from vbd_train.auditing.folder import Outputs, is_within
+from vbd_train.auditing.publishing import publishing
+from vbd_train.auditing.tables import write_groups, write_summary
 from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
 from vbd_train.commands.train import search
 from vbd_train.settings import Settings
 
 if TYPE_CHECKING:
-    from vbd_scan.sanitize import Sanitized
     from vbd_train.auditing.account import Account
 
 _STYLE_OF = {"poison": "bold red", "doubt": "bold yellow", "clean": "bold green"}
@@ -54,7 +59,7 @@ _SCAN, _ELSEWHERE = "The scan", "Outputs in other places"
 def audit(
     dataset: DatasetArgument,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="For the results. An earlier audit's are replaced.")
+        Path, typer.Option(metavar="DIR", help="For the results. It replaces only this set's.")
     ] = Path("vbd-audit"),
     sanitize: Annotated[
         bool, typer.Option("--sanitize", help="Also write a copy without the poison: `DIR/clean`.")
@@ -93,8 +98,8 @@ def audit(
 ) -> None:
     """Find a dataset's triggers, name the images that carry them, and write a report.
 
-    It writes `report.html`, `verdicts.csv`, `labels.csv`, `overlays/` and `bundle.zip`, and needs
-    no clean data. It searches the training split, and scans every split for what it found.
+    It writes `report.html`, `verdicts.csv`, `summary.json`, `bundle.zip` and more, and needs no
+    clean data. It searches every split, and scans every image for what it found.
 
     Exit code **0**: all were clean. **1**: it finished and found poison. **2**: anything else,
     such as an unreadable image, or a set too small to search.
@@ -107,6 +112,8 @@ def audit(
         labels_out or out / "labels.csv",
         report or out / "report.html",
         overlays or out / "overlays",
+        out / SUMMARY,
+        out / "groups.csv",
     )
     copy = out / "clean"
     subject = os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset)
@@ -121,63 +128,105 @@ def audit(
     if sanitize:
         check_new(copy, dataset)
     places.prepare([split_member(subject)[0]], [])
-    barred = places.shared()
-    ours = [files.bundle, files.labels, *(path for path in places.paths() if path not in barred)]
+    with publishing(files, subject, say) as results:
+        draft, barred = results.draft, places.shared()
+        ours = [*vars(files).values(), *filter(None, [quarantine]), *results.own_folders()]
+        ours = [path for path in ours if path not in barred]
+        loaded, examined = search(dataset, settings, options, workers, ours, whole=True)
+        bundle = examined.bundle
+        write_bundle(bundle, draft.bundle)
+        write_labels(draft.labels, doubted_labels(loaded, examined.labels))
 
-    loaded, examined = search(dataset, settings, options, workers, ours)
-    bundle = examined.bundle
-    files.clear()
-    write_bundle(bundle, files.bundle)
-    write_labels(files.labels, doubted_labels(loaded, examined.labels))
+        ignore, device = _known(ignore or [], bundle), scan_device(settings)
+        recall = recall_from(loaded, bundle, ignore)
+        stamp = stamp_of(bundle_id(bundle), ignore, not no_labels)
+        summary = Summary(unexamined=Unexamined(strict, skip or (), say if list_skipped else None))
+        collector = collector_for(loaded, bundle, examined.labels)
+        streams, flagged = (
+            [Path("/dev/stdout"), Path("/dev/stderr")],
+            list[tuple[Source, Verdict]](),
+        )
+        intake = Intake(bundle.manifest.classes, ours + streams, barred, options, lambda note: None)
+        scan = Scanner(bundle, device=device, workers=workers, ignore=ignore, scheduler=scheduler)
+        with (
+            scan,
+            closing(Writer(draft.verdicts, form, stamp)) as writer,
+            progress_bar() as progress,
+        ):
+            scan.recall = None if scheduler else recall
+            station = Station(scan, writer, warn, results.overlays(bundle), None, collector)
+            station.summary, station.masks, station.flagged = summary, loaded.listing.masks, flagged
+            station.run(intake.given([subject]), progress)
+        account = Account(subject, loaded, summary, collector, ignore)
+        write_groups(draft.groups, sorted((v.trigger or "", v.path) for _, v in flagged))
 
-    ignore, device = _known(ignore or [], bundle), scan_device(settings)
-    recall = recall_from(loaded, bundle, ignore)
-    stamp = stamp_of(bundle_id(bundle), ignore, not no_labels)
-    summary = Summary(unexamined=Unexamined(strict, skip or (), say if list_skipped else None))
-    collector = collector_for(loaded, bundle, examined.labels)
-    ours += [Path("/dev/stdout"), Path("/dev/stderr")]
-    intake = Intake(bundle.manifest.classes, ours, barred, options, lambda note: None)
-    with (
-        Scanner(bundle, device=device, workers=workers, ignore=ignore, scheduler=scheduler) as scan,
-        closing(Writer(files.verdicts, form, stamp)) as writer,
-        progress_bar() as progress,
-    ):
-        scan.recall = None if scheduler else recall
-        station = Station(scan, writer, warn, collector=collector, summary=summary)
-        station.overlays = Overlays(files.overlays, bundle)
+        def conclude(to: Outputs, code: int) -> None:
+            with replacing(to.report) as file:
+                file.write(account.page().encode())
+            write_summary(to.summary, account.figures() | results.record() | {"exit_code": code})
+
+        sanitize = sanitize and not describe.is_unsearched(bundle.manifest)
+        unfinished = sanitize or bool(quarantine and flagged)
+        conclude(draft, TROUBLE if unfinished else account.exit_code)
+        results.publish(bool(bundle.manifest.triggers))
+
+        copied, failure = None, None
+        try:
+            if sanitize:  # before the quarantine, so that each flagged image takes its sample along
+                with progress_bar() as progress:
+                    copied = write_copy(
+                        dataset,
+                        bundle,
+                        copy,
+                        ignore=ignore,
+                        exclude=[*ours, *streams, *results_around(files.bundle)],
+                        options=options,
+                        device=device,
+                        workers=workers,
+                        progress=progress,
+                        recall=recall,
+                    )
+                for note in copied.notes:
+                    if not note.startswith("Layout:"):  # the search has said that
+                        say(note)
+                check_whole(copied.unread, skip or ())
+        except VbdError as error:  # the findings stand
+            failure = error
         station.quarantine = Quarantine(quarantine) if quarantine else None
-        station.run(intake.given([subject]), progress)
-    account = Account(subject, loaded, summary, collector, ignore)
-    with replacing(files.report) as file:
-        file.write(account.page().encode())
+        for source, verdict in flagged:
+            station.move(source, verdict)
+        code = TROUBLE if failure else account.exit_code
+        if unfinished:
+            conclude(files, code)
 
-    copied = None
-    try:
-        if sanitize and not describe.is_unsearched(bundle.manifest):
-            with progress_bar() as progress:
-                copied = write_copy(
-                    dataset,
-                    bundle,
-                    copy,
-                    ignore=ignore,
-                    exclude=ours,
-                    options=options,
-                    device=device,
-                    workers=workers,
-                    progress=progress,
-                    recall=recall,
-                )
-            for note in copied.notes:
-                if not note.startswith("Layout:"):  # the search has said that
-                    say(note)
-    finally:  # the findings stand, even if the copy fails
-        say(f"It took {clock(time.monotonic() - began)}.")
-        _show_account(account)
-        again = [*layout_words(options), *(word for name in ignore for word in ("--ignore", name))]
-        command = shell("vbd", "sanitize", dataset, "--bundle", files.bundle, "--out", copy, *again)
-        _show_next(account, files, copied, None if sanitize else command)
-    check_whole(copied.unread if copied else (), skip or ())
-    raise typer.Exit(account.exit_code)
+    say(f"It took {clock(time.monotonic() - began)}.")
+    _show_account(account)
+    again = [*layout_words(options), *_repeated("--ignore", ignore), *_repeated("--skip", skip)]
+    place = _place_for_copy(dataset, copy)
+    command = shell("vbd", "sanitize", dataset, "--bundle", files.bundle, "--out", place, *again)
+    _show_next(account, files, quarantine)
+    if copied and code != TROUBLE:
+        left = len(copied.changes)
+        show(f"  Train on {copy}: {counted(copied.clean, 'image')} kept, {left:,} left out.")
+    elif summary.verdicts["poisoned"] > summary.moved and not sanitize:
+        show("  If what they share has no business there, copy the set without them:")
+        show(f"    {command}", "bold")
+    if failure:
+        raise failure
+    raise typer.Exit(code)
+
+
+def _repeated(flag: str, values: list[str] | None) -> list[str]:
+    return [word for value in values or () for word in (flag, value)]
+
+
+def _place_for_copy(dataset: Path, usual: Path) -> Path:
+    """One that `vbd sanitize` accepts: new, and outside the dataset."""
+    if is_within(usual, dataset):
+        real = Path(os.path.realpath(dataset))
+        usual = real.with_name(f"{real.name}-clean")
+    numbered = (usual.with_name(f"{usual.name}-{number}") for number in itertools.count(2))
+    return next(path for path in itertools.chain([usual], numbered) if not os.path.lexists(path))
 
 
 def _known(ignore: list[str], bundle: Bundle) -> list[str]:
@@ -196,9 +245,7 @@ def _show_account(account: "Account") -> None:
             show_sentences(line, "  ")
 
 
-def _show_next(
-    account: "Account", files: Outputs, copied: "Sanitized | None", command: str | None
-) -> None:
+def _show_next(account: "Account", files: Outputs, quarantine: Path | None) -> None:
     summary, manifest = account.summary, account.collector.bundle.manifest
     show("Next:", "bold")
     show(f"  Open {files.report}. Each image's verdict is in {files.verdicts}.")
@@ -208,11 +255,6 @@ def _show_next(
         show("  Audit a larger part of the set: it takes hundreds of images a class to find much.")
     if summary.verdicts["error"] or summary.unexamined.refused:
         show("  Mend or remove what could not be examined, or accept it with --skip GLOB.")
-    if summary.moved:
-        show(f"  {counted(summary.moved, 'file')} went into quarantine; `vbd restore` undoes that.")
-    if copied:
-        folder, left = copied.changes_file.parent, len(copied.changes)
-        show(f"  Train on {folder}: {counted(copied.clean, 'image')} kept, {left:,} left out.")
-    elif summary.verdicts["poisoned"] and command:
-        show("  If what they share has no business there, copy the set without them:")
-        show(f"    {command}", "bold")
+    if summary.moved and quarantine:
+        show(f"  {counted(summary.moved, 'file')} went into quarantine. To undo that:")
+        show(f"    {shell('vbd', 'restore', quarantine)}", "bold")

@@ -96,16 +96,18 @@ def search(
     options: LayoutOptions,
     workers: int | None = None,
     exclude: Sequence[Path] = (),
+    whole: bool = False,
 ) -> tuple["Loaded", "Examined"]:
     """Check the settings, load and search, with a word on each."""
     with lasting_objects():
         from vbd_train import pipeline
         from vbd_train.auditing.account import notes_on
         from vbd_train.loading import load
+        from vbd_train.loading.whole import load_whole
 
         pipeline.check_settings(settings)
         with progress_bar(announce=False) as progress:
-            loaded = load(dataset, options, progress, workers, exclude)
+            loaded = (load_whole if whole else load)(dataset, options, progress, workers, exclude)
     for note in notes_on(loaded):
         say(note)
     say(f"Searching with the {settings.method} method on {pipeline.torch_device(settings.device)}.")

@@ -43,8 +43,9 @@ def test_it_writes_one_folder_and_its_next_command_makes_the_copy(here, search):
     search.labels = DoubtedLabels(np.array([0]), np.array([1]), np.array([0.9]))
     done = run("audit", "data")
     assert done.exit_code == 1, done.output
-    written = ["bundle.zip", "labels.csv", "overlays/train/cat/bad.png", "report.html"]
-    assert sorted(toy.tree("vbd-audit")) == [*written, "verdicts.csv"]
+    written = ["bundle.zip", "groups.csv", "labels.csv", "overlays/train/cat/bad.png"]
+    written += ["report.html", "summary.json", "verdicts.csv"]
+    assert sorted(toy.tree("vbd-audit")) == written
     assert "data/train/cat/00.png,cat,dog" in Path("vbd-audit/labels.csv").read_text()
     assert "Poison found in 1 of 25 images" in Path("vbd-audit/report.html").read_text("utf-8")
     assert "t0 (cat), 1 flagged" in done.stdout and len(done.stdout.splitlines()) < 10

@@ -3,6 +3,7 @@
 import posixpath
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, names_no_class
 from vbd_scan.datasets.layouts.levels import Level, a_few
@@ -71,6 +72,24 @@ def note_unused(survey: Survey, top: Level, found: Found) -> None:
             table = manifest.table.source.path
             what = f"{manifest.table.labelling.place} of {table}"
             survey.note(f"The folders give the labels, and not {what}. Pass that file to use it.")
+
+
+def named_together(survey: Survey, level: Level) -> Iterator[tuple[Source, Source]]:
+    """Each image that a table names after another in one row, with that other."""
+    images: dict[str, Source] = {}
+    for source in (table for folder in survey.tables for table in survey.tables_in(folder)):
+        if is_loose(source.path) and not named_like_listing(source.path):
+            continue
+        with suppress(TableError):
+            table = read_table(source, survey.options)
+            if (first := next(table.rows(), None)) is None or not first.more:
+                continue
+            images = images or {place_of(image.path): image for image in level.images}
+            manifest = locate(table, survey.exists, survey.members)
+            for row, place in manifest.rows():
+                for other in map(manifest.find, row.more):
+                    if place in images and other in images:
+                        yield images[other], images[place]
 
 
 def _tables_near(survey: Survey, top: Level, found: Found) -> list[Source]:
@@ -189,7 +208,7 @@ def from_manifest(survey: Survey, manifest: Manifest, level: Level | None = None
         raise TableError(f"{table.labelling.doubt} Or pass --layout unlabelled to use none.")
     manifest.check()
     every = list(manifest.rows())
-    rows = _training_rows(survey, manifest, every)
+    rows = every if survey.every_split else _training_rows(survey, manifest, every)
     spelling = _spellings(survey, [row for row, _ in rows], table.source.path)
     spelling |= _folder_names(rows) if is_loose(table.source.path) else {}
     labels: dict[str, list[str]] = {}

@@ -2,6 +2,7 @@
 
 import re
 
+from vbd_scan.datasets.samples.names import MASKS
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 
@@ -16,10 +17,6 @@ _VAGUE_WORDS = name_words(
 )
 _PART_WORDS = name_words(
     "part shard chunk batch fold split subset vol volume archive seq sequence upload"
-)
-_COMPANION_WORDS = name_words(
-    "mask masks label labels annotation annotations gt truth groundtruth gtfine segmentation "
-    "segmentations segmentationclass segmentationobject trimaps depth"
 )
 _STRAYS = {*name_words("assets cache download downloads thumbnails thumbs wandb"), "vbd-audit"}
 _LIKELY_STRAYS = name_words(
@@ -63,7 +60,7 @@ def is_part(folder: str) -> bool:
 def is_companion(folder: str) -> bool:
     """Named for pictures that describe other images: `masks`, `train_labels`."""
     words = _words(folder) - {"ground"}
-    return bool(words & _COMPANION_WORDS) and words <= _COMPANION_WORDS | TRAIN | HELD_OUT
+    return bool(words & MASKS) and words <= MASKS | TRAIN | HELD_OUT
 
 
 def is_stray(folder: str) -> bool:

@@ -69,6 +69,13 @@ class Labeller:
                     plain = tables.usual is None and (entry.label or not self._may_add())
                     yield entry if plain else self._from_files(entry)
 
+    def of_listed(self, sources: Iterable[Source], top: str | None) -> list[Source]:
+        """Images from a walk that knew no classes. Each has one label, or none."""
+        labelled = (
+            self.of_row(source, [*filter(None, [source.label]), *source.also]) for source in sources
+        )
+        return [entry for entry in self.label(labelled, top, None) if isinstance(entry, Source)]
+
     def of_row(self, source: Source, labels: Sequence[str]) -> Source:
         """A file that a manifest names. Its folders stand in where the row names no class."""
         folders = classes_along(source.relative.rpartition("/")[0], self._classes)

@@ -6,19 +6,23 @@ states, a manifest, class folders, any other table, and a file beside each image
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from vbd_scan.datasets.layouts import by_manifest, strays
 from vbd_scan.datasets.layouts.folder_names import is_hidden, may_be_stray, names_no_class
+from vbd_scan.datasets.layouts.labeller import Labeller
 from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.manifests import locate, place_of
 from vbd_scan.datasets.layouts.sidecars import Sidecars, small_file
-from vbd_scan.datasets.layouts.splits import training_rows, training_split
+from vbd_scan.datasets.layouts.splits import is_held_out, training_rows, training_split
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.layouts.survey import NO_LABELS, Found, Layout, Survey
 from vbd_scan.datasets.layouts.tables import named_like_table, read_table
 from vbd_scan.datasets.options import AUTO, LayoutOptions
+from vbd_scan.datasets.samples import samples_of
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, with_labels
+from vbd_scan.datasets.sources.readers.folders import is_hub_cache
 from vbd_scan.datasets.sources.walker import Location, Walker
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress, silent
@@ -32,12 +36,16 @@ def recognise(
     options: LayoutOptions = AUTO,
     progress: Progress = silent,
     exclude: Iterable[Location] = (),
+    every_split: bool = False,
 ) -> Layout:
-    """List a dataset and work out its layout. Raises `VbdError` where that is not clear."""
+    """List a dataset and work out its layout. Raises `VbdError` where that is not clear.
+
+    The training split gives the classes. With `every_split`, the other images follow its own.
+    """
     path, member = split_member(os.fspath(location))
     if not os.path.exists(path):
         raise VbdError(f"{path} does not exist. Give a dataset's folder, manifest or archive.")
-    survey = Survey(options)
+    survey = Survey(options, every_split)
     if os.path.isfile(path) and named_like_table(path):
         return _of_table(survey, Source(path, os.path.basename(path), path))
     top = level = survey.listed(path, exclude, progress)
@@ -49,16 +57,43 @@ def recognise(
         inside = f"{level.path}{member}/", f"{level.path}{member}{INSIDE}"
         images = [source for source in level.images if source.path.startswith(inside)]
         level = Level(inside[any(s.path.startswith(inside[1]) for s in images[:1])], images)
+    level = _photographs(survey, level)
     if options.layout == "unlabelled":
         found = Found(_UNLABELLED, NO_LABELS, level.images, level)
     elif options.layout == "folders":
         found = _from_folders(survey, *_unwrapped(level))
     else:
-        found = _by_structure(survey, strays.without_twins(survey, training_rows(survey, level)))
+        found = _by_structure(survey, training_rows(survey, level))
         found = _by_other_means(survey, top, found)
     if not found.sources:
         raise _nothing_in(survey, level)
-    return _finished(survey, found)
+    layout = _finished(survey, found)
+    return _with_the_rest(survey, layout, path, level) if every_split else layout
+
+
+def _photographs(survey: Survey, level: Level) -> Level:
+    """Without what only describes or repeats an image: its masks, and its `.npy` cache."""
+    listed = by_manifest.named_together(survey, level)
+    samples = samples_of(level.images, (), listed, survey.options.layout == "folders")
+    survey.masks = frozenset(path for path in samples.parts if not samples.is_photograph(path))
+    survey.left_aside(len(survey.masks), "are the mask or the cache of another", for_good=True)
+    return Level(level.path, [s for s in level.images if s.path not in survey.masks])
+
+
+def _with_the_rest(survey: Survey, layout: Layout, path: str, level: Level) -> Layout:
+    """With the images of other splits, each labelled as a scan would label it."""
+    known = (*layout.sources, *(source for stray in survey.strays for source in stray.images))
+    paths = {source.path for source in known}
+    rest = [source for source in level.images if source.path not in paths]
+    if rest:  # a manifest spells paths in its own way
+        places = set(map(place_of, paths))
+        rest = [source for source in rest if place_of(source.path) not in places]
+    if not rest:
+        return layout
+    labeller = Labeller(Walker(), layout.classes, survey.options, lambda note: None)
+    rest = labeller.of_listed(rest, path if os.path.isdir(path) else None)
+    note = f"Also searched: {counted(len(rest), 'image')} outside the training split."
+    return replace(layout, sources=(*layout.sources, *rest), notes=(*layout.notes, note))
 
 
 def _of_table(survey: Survey, table: Source) -> Layout:
@@ -72,9 +107,12 @@ def _of_table(survey: Survey, table: Source) -> Layout:
 def _by_structure(survey: Survey, level: Level) -> Found:
     """Go down through wrapper folders and into the training split, until labels show."""
     while True:
+        level = _snapshot(survey, level)
         folders = _without_stray_archives(level)
         aside = strays.strays_among(folders)
         folders = {name: folder for name, folder in folders.items() if name not in aside}
+        unused = level.folders.keys() - folders.keys()
+        survey.strays += [level.folders[n] for n in unused if not _is_split(n, level.folders[n])]
         parts = strays.are_parts(survey, level, folders)
         if manifest := by_manifest.manifest_at(survey, level, {} if parts else folders):
             return by_manifest.from_manifest(survey, manifest, level)
@@ -82,8 +120,11 @@ def _by_structure(survey: Survey, level: Level) -> Found:
             level = train
             continue
         if aside:
-            where = a_few(level.folders[name].shown for name in aside)
-            survey.note(f"Not used, as no part of the dataset: {where}. {strays.AS_CLASSES}")
+            unread = [
+                n for n in aside if not (survey.every_split and _is_split(n, level.folders[n]))
+            ]
+            if where := a_few(level.folders[name].shown for name in unread):
+                survey.note(f"Not used, as no part of the dataset: {where}. {strays.AS_CLASSES}")
             gone = tuple(level.folders[name].path[:-1] + end for name in aside for end in "/\\")
             level = Level(level.path, [s for s in level.images if not s.path.startswith(gone)])
         if stated := _stated(survey, level, folders):
@@ -102,6 +143,24 @@ def _by_structure(survey: Survey, level: Level) -> Found:
             return _from_folders(survey, level, folders)  # a set with one class
         survey.left_aside(len(level.images) - len(only.images), f"are not in {only.shown}")
         level = only
+
+
+def _is_split(name: str, folder: Level) -> bool:
+    return is_held_out(name) or (not folder.images[0].containers and not may_be_stray(name))
+
+
+def _snapshot(survey: Survey, level: Level) -> Level:
+    """The revision that Hugging Face's cache would load, if this is one of its folders."""
+    revisions = level.folders["snapshots"].folders if "snapshots" in level.folders else {}
+    if not revisions or not is_hub_cache(level.path):
+        return level
+    main = (small_file(os.path.join(level.path, "refs", "main")) or b"").decode(errors="replace")
+    if main.strip() in revisions or len(revisions) == 1:
+        chosen = revisions.get(main.strip()) or next(iter(revisions.values()))
+        survey.strays += [revision for revision in revisions.values() if revision is not chosen]
+        return chosen
+    choices = a_few(revision.shown for revision in revisions.values())
+    raise VbdError(f"{level.shown} holds several revisions: {choices}. Pass the one to use.")
 
 
 def _unwrapped(level: Level) -> tuple[Level, dict[str, Level]]:

@@ -4,15 +4,9 @@ from collections.abc import Iterable, Iterator
 
 from vbd_scan.datasets.layouts.sidecars import labels_in, small_file
 from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.samples import MAX_SHARD_FILES, shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Entry, Skipped, Source
 from vbd_scan.datasets.sources.kinds import ZIP, kind_of
-
-_MAX_SAMPLE_FILES = 16  # more with one key are no sample, and are not held back
-
-
-def sample_key(path: str) -> str:
-    folder, _, name = path.rpartition("/")
-    return f"{folder}/{name.partition('.')[0]}"
 
 
 def is_class_file(path: str) -> bool:
@@ -28,8 +22,8 @@ def samples(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         if alone and not group:
             yield [entry]
             continue
-        new = None if alone else sample_key(entry.path)
-        if group and (new != key or len(group) == _MAX_SAMPLE_FILES):
+        new = None if alone else shard_key(entry.path)
+        if group and (new != key or len(group) == MAX_SHARD_FILES):
             yield group
             group = []
         if alone:

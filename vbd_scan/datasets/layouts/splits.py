@@ -18,7 +18,7 @@ def training_rows(survey: Survey, level: Level) -> Level:
     held_out = {split for split in splits if is_held_out(split)}
     if not held_out or not any(name_words(split) & TRAIN for split in splits):
         return level
-    survey.note(f"Using the training split only, and not the rows of {a_few(held_out)}.")
+    survey.narrowed(f"Using the training split only, and not the rows of {a_few(held_out)}.")
     return Level(level.path, [source for source in level.images if source.split not in held_out])
 
 
@@ -49,7 +49,7 @@ def training_split(survey: Survey, level: Level, folders: Mapping[str, Level]) -
             raise _unclear(level, folders, train[0])
     sure = train[0].folders or train[0].states_labels or survey.tables
     advice = "" if sure else " Pass --layout folders if the folders are classes."
-    survey.note(f"Using the training split only: {a_few(f.shown for f in train)}.{advice}")
+    survey.narrowed(f"Using the training split only: {a_few(f.shown for f in train)}.{advice}")
     return train[0] if len(train) == 1 else level.only(train)
 
 

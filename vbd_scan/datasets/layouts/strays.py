@@ -1,4 +1,4 @@
-"""Folders and files that are no classes: a set's parts, its masks, and its README's pictures."""
+"""Folders and files that are no classes: a set's parts, and its README's pictures."""
 
 import os
 import posixpath
@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from vbd_scan.datasets.layouts import folder_names as names
 from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.survey import Survey
-from vbd_scan.datasets.sources.entries import INSIDE
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.errors import VbdError
 
@@ -17,61 +16,6 @@ SMALL_SHARE = 0.25  # of the usual folder, or of the one that holds the set
 _FEW_PICTURES = 5  # in a folder of any name, beside one that holds ten times as many in classes
 _MIN_SAMPLE_FOLDERS = 20  # with one image each, they are no classes
 _MIN_PREFIX_FOLDERS = 16  # named for a hash's first characters
-_MASK = re.compile(r"[-_](mask|seg|segmentation)([-_]\d+)?\.\w+\Z")
-
-
-def without_twins(survey: Survey, level: Level) -> Level:
-    """Without what only repeats or describes an image: its `.npy` cache, and its masks."""
-    stems = {posixpath.splitext(s.path)[0] for s in level.images if not s.store}
-    masks = set(_mask_folders(level))
-    kept = []
-    for source in level.images:
-        if source.store:
-            twin = posixpath.splitext(source.path.rpartition(INSIDE)[0])[0] in stems
-        else:
-            mask = _MASK.search(source.path)
-            twin = bool(mask and source.path[: mask.start()] in stems)
-        if not twin and not (masks and _lies_in(source.path, masks)):
-            kept.append(source)
-    survey.left_aside(len(level.images) - len(kept), "are the mask or the cache of another")
-    return level if len(kept) == len(level.images) else Level(level.path, kept)
-
-
-def _mask_folders(level: Level) -> list[str]:
-    """At any depth, those that describe the images beside them. Elsewhere `mask` may be a class."""
-    beside = any(map(names.holds_images, level.folders))
-    found = []
-    for name, folder in level.folders.items():
-        likely = names.is_companion(name) and not folder.images[0].store
-        of_split = bool(name_words(name) & (TRAIN | HELD_OUT) & level.folders.keys())
-        is_masks = likely and (beside or of_split or _mirrors_the_rest(name, level))
-        found += [folder.path] if is_masks else _mask_folders(folder)
-    return [path.replace(os.sep, "/") for path in found]
-
-
-def _mirrors_the_rest(name: str, level: Level) -> bool:
-    """Whether its files are named as those beside it, and no folder there is its opposite."""
-    others = {other: f for other, f in level.folders.items() if not names.is_companion(other)}
-    opposed = any(name.lower().removesuffix("s") in other.lower() for other in others)
-    largest = max((len(folder.images) for folder in others.values()), default=0)
-    # Classes that number their files alike share names too, but are all of a size.
-    if (
-        opposed
-        or name.lower() == "mask"
-        or (len(others) > 1 and len(level.folders[name].images) < 2 * largest)
-    ):
-        return False
-    stems = {_stem(source.path) for folder in others.values() for source in folder.images}
-    return all(_stem(source.path) in stems for source in level.folders[name].images)
-
-
-def _stem(path: str) -> str:
-    return posixpath.splitext(os.path.basename(path))[0]
-
-
-def _lies_in(path: str, folders: set[str]) -> bool:
-    path = path.replace(os.sep, "/")
-    return any(path[: slash.end()] in folders for slash in re.finditer("/", path))
 
 
 def strays_among(folders: Mapping[str, Level]) -> list[str]:

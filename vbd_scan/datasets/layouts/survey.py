@@ -13,6 +13,7 @@ from vbd_scan.datasets.layouts.levels import Level
 from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.layouts.tables import TableError, named_like_table, worth_reading
 from vbd_scan.datasets.options import LayoutOptions
+from vbd_scan.datasets.samples import shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable, with_labels
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.datasets.sources.walker import Location, Walker
@@ -37,6 +38,8 @@ class Layout:
     notes: tuple[str, ...]  # what was chosen or left aside
     spool: Spool = field(repr=False)  # the sources can be read for as long as this lives
     labels: str = NO_LABELS  # for people: which were used
+    masks: frozenset[str] = frozenset()  # the paths of images that only describe or repeat another
+    every_page: bool = False  # the later pages of multi-page files are among the sources
 
     def with_labels_only(self) -> "Layout":
         """For work that needs each image's class."""
@@ -65,8 +68,10 @@ class Found(NamedTuple):
 class Survey:
     """One dataset's files, and what has been decided about them so far."""
 
-    def __init__(self, options: LayoutOptions) -> None:
-        self.options, self.spool = options, Spool()
+    def __init__(self, options: LayoutOptions, every_split: bool) -> None:
+        self.options, self.every_split, self.spool = options, every_split, Spool()
+        self.masks: frozenset[str] = frozenset()
+        self.strays: list[Level] = []  # folders that are no part of the set
         self.tables: dict[str, dict[str, Source]] = {}  # by their folder's place, and their name
         self.unreadable: list[Unreadable] = []
         self.members: dict[str, Source] = {}  # the images in archives, by place
@@ -102,10 +107,10 @@ class Survey:
             elif entry.source:
                 self._keep(entry.source)
                 if labels := shards.stated_by(entry.source, self.options):
-                    key = shards.sample_key(entry.path)
+                    key = shard_key(entry.path)
                     stated[key] = stated.get(key) or labels
         for at, source in enumerate(images if stated else ()):
-            if labels := stated.get(shards.sample_key(source.path), ()):
+            if labels := stated.get(shard_key(source.path), ()):
                 images[at] = with_labels(source, labels)
         in_archives = (source for source in images if source.containers and not source.is_row)
         self.members = {place_of(source.path): source for source in in_archives}
@@ -120,7 +125,7 @@ class Survey:
 
     def is_sample(self, image: Source) -> bool:
         """Whether an archive's image has a caption or a record beside it, as in a shard."""
-        key = shards.sample_key(place_of(image.path))
+        key = shard_key(place_of(image.path))
         return any(key + suffix in self.side_files for suffix in (".txt", ".json"))
 
     def tables_in(self, folder: str) -> list[Source]:
@@ -134,8 +139,13 @@ class Survey:
         if text not in self._notes and len(self._notes) < _MAX_NOTES:
             self._notes.append(text)
 
-    def left_aside(self, count: int, why: str) -> None:
-        if count:
+    def narrowed(self, text: str) -> None:
+        """Note a choice of split, unless the others are to be added again."""
+        if not self.every_split:
+            self.note(text)
+
+    def left_aside(self, count: int, why: str, for_good: bool = False) -> None:
+        if count and (for_good or not self.every_split):
             why = why if count > 1 else why.replace("have", "has", 1).replace("are", "is", 1)
             self.note(f"Not used: {counted(count, 'image')} that {why}.")
 
@@ -155,7 +165,7 @@ class Survey:
             or not (named_like_image(entry.path) or INSIDE in entry.path)
         ]
         name = f"{found.name} in {level.shown}" if level else found.name
-        rest = tuple(sorted(unreadable)), tuple(self._notes), self.spool, found.labels
+        rest = tuple(sorted(unreadable)), tuple(self._notes), self.spool, found.labels, self.masks
         return Layout(name, tuple(sources), classes, *rest)
 
 

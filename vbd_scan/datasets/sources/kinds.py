@@ -163,6 +163,7 @@ KINDS = (
     Kind("model", "other", (".onnx",)),
     TABLE,
 )
+ARRAY_STORES = {k.name for k in KINDS if isinstance(k.read, Format) and not k.read.is_table}
 
 
 def kind_of(name: str, head: bytes = b"") -> Kind:

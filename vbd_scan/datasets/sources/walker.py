@@ -122,6 +122,12 @@ class Walker:
             return
         prefix, start = os.path.join(folder.real, ""), os.path.join(folder.path, "")
         label, also = self._labels(folder.relative, folder.top)
+        above, own = os.path.split(folder.path)
+        if own == "blobs" and folder.above and folders.is_hub_cache(above):
+            self._named_files = True  # by the snapshots, where the walk comes to them
+            for blob in folders.linked_blobs(above):
+                if os.path.dirname(blob) == folder.real:
+                    self._seen.add(blob)
         try:
             for item in folders.read(folder.path):
                 name = item.name
