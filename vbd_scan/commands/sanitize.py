@@ -62,7 +62,8 @@ def sanitize(
 
     Files are hard links where possible, and the dataset itself is never changed. The copy holds
     vbd-left-out.jsonl, which lists each image that was dropped or relabelled. What cannot be
-    read is never copied. If that is a whole store or column, the exit code is 2.
+    read is never copied. If that is a whole store or column, the exit code is 2. It is also 2,
+    with no copy, if a file refers to a dropped image and cannot be mended.
     """
     from vbd_scan.bundle import read_bundle
     from vbd_scan.datasets.layouts import LayoutOptions
@@ -82,6 +83,7 @@ def sanitize(
             device=device,
             workers=workers,
             progress=progress,
+            skip=skip or (),
         )
     for note in result.notes:
         say(note)

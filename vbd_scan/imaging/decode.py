@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from vbd_scan.errors import ImageError
-from vbd_scan.imaging import headers, metadata
+from vbd_scan.imaging import headers, metadata, trailers
 from vbd_scan.imaging.decode_messages import overheard
 from vbd_scan.imaging.depth import own_peak, to_rgb
 from vbd_scan.imaging.views import Image
@@ -30,6 +30,7 @@ _PILLOW_FORMATS = frozenset({"BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2
 _JPEG_DAMAGE = re.compile(
     r"Corrupt JPEG data: (?![1-8] extraneous).*|Premature end.*|Inconsistent progression.*"
 )
+_MAX_LISTED_FRAMES = 60  # of an MPO, with their thumbnails
 _TIFF_BITS, _TIFF_TILE_WIDTH, _TIFF_TILE_HEIGHT = 258, 322, 323
 _TIFF_PLANES, _SEPARATE = 284, 2
 _HIGH_BYTE_OF_14_BITS = 1 << 6  # below this, the picture may lie in the low bytes
@@ -45,6 +46,7 @@ class Decoded(NamedTuple):
     jpeg_quality: int = 0  # 1 to 100; 0 for other formats
     disputed: bool = False  # a loader may get other pixels from the file
     samples: np.ndarray | None = None  # what `image` was made from, where that is over 8 bits
+    previews: tuple[int, ...] = ()  # where JPEGs start that follow its end
 
 
 def decode(data: bytes) -> Decoded:
@@ -57,27 +59,39 @@ def decode(data: bytes) -> Decoded:
     if data[_PHOTO_CD_AT] == _PHOTO_CD:
         raise ImageError("it carries the mark of Photo CD, which is not read; convert it to PNG")
     try:
-        if kind == "PNG":
-            bare, animated, disputed = headers.bare_png(data)
-            if data[_PNG_BITS_AT] == 16:
-                return _deep(_with_opencv(bare, kind, cv2.IMREAD_ANYDEPTH), animated)
-            if data[_PNG_COLOURS_AT] & _PNG_ALPHA:
-                bgra = _imdecode(bare, kind, cv2.IMREAD_UNCHANGED)
-                image = np.asarray(cv2.cvtColor(bgra, cv2.COLOR_BGRA2RGB), np.uint8)
-                return Decoded(image, animated, 0, disputed or bool(bgra[..., 3].min() < 0xFF))
-            return Decoded(_with_opencv(bare, kind), animated, 0, disputed)
-        if kind == "JPEG":
-            quality, more, disputed = headers.check_jpeg(data)
-            return Decoded(_with_opencv(data, kind), more, quality, disputed)
-        if kind == "PPM" and (raster := headers.pnm_raster(data)):
-            return _from_raster(data, raster)
-        if kind in _PILLOW_FORMATS:
-            return _with_pillow(data, kind)
+        if found := _first_frame(data, kind):
+            decoded, end = found
+            listed = _MAX_LISTED_FRAMES if kind == "JPEG" and decoded.multi_frame else 0
+            previews = trailers.previews_after(data, end, listed)
+            return decoded._replace(disputed=True, previews=previews) if previews else decoded
     except MemoryError:
         raise ImageError("too large: there is not enough memory to decode it") from None
     if kind:
         raise ImageError(f"{kind} images are not read; convert it to PNG")
     raise ImageError("not an image in any format that is read" if data else "empty file")
+
+
+def _first_frame(data: bytes, kind: str | None) -> tuple[Decoded, int] | None:
+    """With the place where the image ends. None for a format that is not read."""
+    if kind == "PNG":
+        bare, animated, disputed, end = headers.check_png(data)
+        if data[_PNG_BITS_AT] == 16:
+            return _deep(_with_opencv(bare, kind, cv2.IMREAD_ANYDEPTH), animated), end
+        if data[_PNG_COLOURS_AT] & _PNG_ALPHA:
+            bgra = _imdecode(bare, kind, cv2.IMREAD_UNCHANGED)
+            image = np.asarray(cv2.cvtColor(bgra, cv2.COLOR_BGRA2RGB), np.uint8)
+            return Decoded(image, animated, 0, disputed or bool(bgra[..., 3].min() < 0xFF)), end
+        return Decoded(_with_opencv(bare, kind), animated, 0, disputed), end
+    if kind == "JPEG":
+        quality, more, disputed, end = headers.check_jpeg(data)
+        return Decoded(_with_opencv(data, kind), more, quality, disputed), end
+    if kind == "PPM" and (raster := headers.pnm_raster(data)):
+        return _from_raster(data, raster), raster.end
+    if kind and kind in _PILLOW_FORMATS:
+        decoded = _with_pillow(data, kind)
+        with by_pillow(kind, opened, data, kind) as file:
+            return decoded, by_pillow(kind, trailers.end_of, data, file)
+    return None
 
 
 def by_pillow(kind: str, call: Callable[..., T], *arguments: object) -> T:

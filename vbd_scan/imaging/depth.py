@@ -14,6 +14,9 @@ from vbd_scan.imaging.views import Image
 PEAKS = (1, *((1 << bits) - 1 for bits in (8, 10, 12, 14, 16)))
 # Hot pixels, burnt-in text or a trigger may lie above the peak that a trainer divides by.
 OVERSHOOT_SHARE = 0.25  # of the samples that are not black
+# Resampling and noise carry floats past both ends. Normalised ones lie much further under 0.
+STRAY_SHARE = 0.2  # of the brightest value under 0, or of 1 over it
+_NORMALISED_UP_TO = 16  # standard deviations
 # A dataset's peak holds this share of its images whole. The rest may be poisoned ones.
 DATASET_SHARE = 0.8
 # Of neighbours that differ, the share that do so by half the range. Noise has a quarter.
@@ -44,7 +47,13 @@ def own_peak(samples: np.ndarray) -> int:
     if samples.dtype == np.uint8:
         return 0xFF
     colours = _colours(samples)
-    peak = peak_of(float(colours.min()), float(colours.max()))
+    low, high = float(colours.min()), float(colours.max())
+    if samples.dtype.kind == "f" and low >= -STRAY_SHARE * high:
+        if high <= 1 + STRAY_SHARE:
+            return 1
+        if high >= _NORMALISED_UP_TO:
+            low, high = 0, min(high, 0xFF) if high <= 0xFF * (1 + STRAY_SHARE) else high
+    peak = peak_of(low, high)
     return max(peak, 0xFF) if _is_sixteen_bits(samples) else peak
 
 

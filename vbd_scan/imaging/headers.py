@@ -105,11 +105,15 @@ _PNG_CHUNK_FRAME = 12  # length, type and checksum
 
 
 def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, bool]:
+    return check_png(data, keep)[:3]
+
+
+def check_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, bool, int]:
     """A whole PNG of allowed size with only its critical chunks, and those to `keep`.
 
     What is left is the stored colours of one picture. Compressed text, which can expand without
-    bound, never reaches the decoder. Also gives whether it was animated, and whether the other
-    chunks could make loaders differ.
+    bound, never reaches the decoder. Also gives whether it was animated, whether the other
+    chunks could make loaders differ, and where it ends.
     """
     spans, start, at, animated, disputed = [], 0, _PNG_SIGNATURE_BYTES, False, False
     pixels_end = 0
@@ -132,7 +136,7 @@ def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, boo
                 start = end
             elif kind == b"IEND" and end <= len(data):
                 bare = b"".join([*spans, data[start:end]]) if spans else data
-                return bare, animated, disputed
+                return bare, animated, disputed, end
             at = end
     except struct.error:
         raise ImageError("truncated PNG") from None
@@ -140,6 +144,7 @@ def bare_png(data: bytes, keep: Container[bytes] = ()) -> tuple[bytes, bool, boo
 
 
 _JPEG_MARKER = re.compile(rb"\xff[^\0\xff\x01\xd0-\xd8]")  # one that has a length
+_JPEG_END = re.compile(rb"\xff\xd9")  # several times as quick as `find`
 _JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _JPEG_SEGMENT = struct.Struct(">BBH")
 _JPEG_FRAME = struct.Struct(">4xBHHB")
@@ -153,10 +158,10 @@ _LUMINANCE_STEPS = (
 )
 
 
-def check_jpeg(data: bytes) -> tuple[int, bool, bool]:
+def check_jpeg(data: bytes) -> tuple[int, bool, bool, int]:
     """The quality (1 to 100) of a whole JPEG of allowed size.
 
-    Also gives whether it holds more frames, and whether loaders could differ on it.
+    Also gives whether it holds more frames, whether loaders could differ on it, and where it ends.
     """
     at, frame, table, more, disputed = 2, 0, b"", False, False
     try:
@@ -180,11 +185,11 @@ def check_jpeg(data: bytes) -> tuple[int, bool, bool]:
         raise ImageError("truncated JPEG") from None
     if not frame:
         raise ImageError("damaged JPEG: it has no frame header")
-    if data.rfind(b"\xff\xd9", at) < 0:
+    if not (last := _JPEG_END.search(data, at)):
         raise ImageError("truncated JPEG")
     if frame != _BASELINE and data.count(b"\xff\xda", at) > MAX_JPEG_SCANS:
         raise ImageError(f"JPEG is past the limit of {MAX_JPEG_SCANS:,} scans")
-    return _quality(table), more, disputed or more
+    return _quality(table), more, disputed or more, last.end()
 
 
 def stated_size(data: bytes) -> tuple[int, int] | None:
@@ -255,6 +260,7 @@ class Raster(NamedTuple):
     channels: int
     peak: int
     offset: int
+    end: int
 
 
 _PNM = re.compile(rb"P([56])" + (_PNM_GAP + rb"(\d{1,10})") * 3 + rb"\s")
@@ -270,6 +276,7 @@ def pnm_raster(data: bytes) -> Raster | None:
     if not 0 < peak < 1 << 16:
         raise ImageError(f"damaged PPM: its header gives a maximum of {peak}")
     channels = 3 if kind == 6 else 1
-    if len(data) < match.end() + width * height * channels * (1 if peak < 256 else 2):
+    end = match.end() + width * height * channels * (1 if peak < 256 else 2)
+    if len(data) < end:
         raise ImageError("truncated PPM")
-    return Raster(height, width, channels, peak, match.end())
+    return Raster(height, width, channels, peak, match.end(), end)

@@ -47,7 +47,7 @@ def other_readings(data: bytes, first: Decoded) -> Iterator[Image]:
     kind = headers.image_format(data) or ""
     own = [] if first.samples is None else [first.samples]
     asked = (_from_pillow(data, kind), _from_opencv(data, kind, deep=bool(own)))
-    return _distinct(first.image, itertools.chain(own, *asked))
+    return _distinct(first.image, itertools.chain(own, *asked, _previews(data, first)))
 
 
 def reading(data: bytes, number: int) -> Image:
@@ -122,6 +122,12 @@ def _distinct(first: Image, loaded: Iterable[np.ndarray]) -> Iterator[Image]:
             if (mark := (image.shape, hashlib.sha256(image.data).digest())) not in seen:
                 seen.add(mark)
                 yield image
+
+
+def _previews(data: bytes, first: Decoded) -> Iterator[np.ndarray]:
+    for start in first.previews:
+        with suppress(ImageError), by_pillow("JPEG", opened, data[start:], "JPEG") as file:
+            yield by_pillow("JPEG", rgb_of, file)  # one that is damaged reaches no trainer
 
 
 def _from_pillow(data: bytes, kind: str) -> Iterator[np.ndarray]:

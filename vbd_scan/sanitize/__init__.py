@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection, Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,22 +17,36 @@ from vbd_scan.datasets.options import AUTO
 from vbd_scan.datasets.sources import Entry, Skipped, Source
 from vbd_scan.datasets.sources.entries import NOT_AN_IMAGE
 from vbd_scan.datasets.sources.spool import Spool
+from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.contents import Contents, examine
-from vbd_scan.sanitize.edits import CHANGES_STEM, Edited, edit
-from vbd_scan.sanitize.names import Names
 from vbd_scan.sanitize.packing import Packer
+from vbd_scan.sanitize.plan import Plan, planned
 from vbd_scan.sanitize.relabel import Relabeller
 from vbd_scan.sanitize.staging import new_folder
-from vbd_scan.sanitize.stores import Remade, Remaker, label_files_of
-from vbd_scan.sanitize.twins import annotations_of, twins_of
+from vbd_scan.sanitize.stores import label_files_of
 from vbd_scan.scanner import Scanner
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.job import Recall
 
-__all__ = ["Change", "Sanitized", "sanitize"]
+__all__ = [
+    "CHANGES_STEM",
+    "Change",
+    "Edited",
+    "Names",
+    "Remade",
+    "Remaker",
+    "Sanitized",
+    "annotations_of",
+    "edit",
+    "sanitize",
+    "twins_of",
+]
+
+_MOST_NAMED = 10
+_CACHES = (".npy", ".npz", ".pkl", ".pt", ".safetensors")  # of pixels, or of latents
 
 
 @dataclass(frozen=True)
@@ -73,10 +87,12 @@ def sanitize(
     workers: int | None = None,
     progress: Progress = silent,
     recall: Recall | None = None,
+    skip: Sequence[str] = (),
 ) -> Sanitized:
     """Scan every image of `dataset`, in all its splits, and copy the clean ones to `out`.
 
-    Places in `exclude` are neither scanned nor copied.
+    Places in `exclude` are neither scanned nor copied. Raises `VbdError` if a file would be out of
+    step with the copy, unless a glob in `skip` accepts that.
     """
     if not os.path.exists(split_member(os.fspath(dataset))[0]):
         raise VbdError(f"{dataset} does not exist. Give a dataset's folder, manifest or archive.")
@@ -94,37 +110,41 @@ def sanitize(
             raise VbdError(
                 f"{dataset} holds no image that can be examined{first}. {' '.join(notes)}".rstrip()
             )
-        relabeller, names = Relabeller(bundle), Names()
+        relabeller = Relabeller(bundle)
         new_labels = {
             path: label
             for path, (source, verdict) in contents.findings.items()
             if relabel and source and verdict.verdict == "poisoned"
             if (label := relabeller.runner_up(source, verdict))
         }
-        twins = twins_of(contents)
         with TemporaryDirectory(dir=stage) as scratch:
-            remade = Remaker(contents, options, Path(scratch)).remake(new_labels, progress)
-            unfit = {path for path in contents.findings if not contents.store_around(path)}
-            unfit |= {*twins, *remade.omitted}
-            unfit |= annotations_of(unfit - new_labels.keys(), contents)
-            edited = edit(contents, unfit, new_labels, remade.files, options, names)
-            Packer(contents, edited).write(stage, progress)
-        _copy_folders(dataset, stage, exclude)
+            plan = planned(contents, dataset, out, new_labels, options, Path(scratch), progress)
+            notes += [*plan.notes, *_accepted(plan.faults, skip)]
+            Packer(contents, plan.edited).write(stage, progress)
+        _copy_folders(dataset, stage, [*exclude, *plan.sample_folders])
         contents.check_unchanged()
-        changes = _changes(contents, new_labels, twins, remade, edited)
-        name = names.free(f"{CHANGES_STEM}.jsonl")
-        with (stage / name).open("x", encoding="ascii") as file:
+        changes = _changes(contents, new_labels, plan)
+        with (stage / plan.changes_name).open("x", encoding="ascii") as file:
             file.writelines(json.dumps(asdict(change)) + "\n" for change in changes)
-    notes += remade.notes
-    if edited.stale:
-        notes.append(
-            f"Copied unedited, and still naming images that went: {some(edited.stale, 3)}. "
-            "Mend what your loader reads."
-        )
-    copied = {source.path for source in edited.files}
+    copied = {source.path for source in plan.edited.files}
     others = sum(source.path in copied for source in contents.others)
-    clean = _clean(contents, copied) - len(set(remade.lost) - contents.findings.keys())
-    return Sanitized(clean, changes, others, out / name, tuple(notes), tuple(contents.unread()))
+    photographs = set(filter(plan.samples.is_photograph, copied))
+    clean = _clean(contents, photographs) - len(set(plan.lost) - contents.findings.keys())
+    unread = tuple(contents.unread())
+    return Sanitized(clean, changes, others, out / plan.changes_name, tuple(notes), unread)
+
+
+def _accepted(faults: Mapping[str, str], skip: Sequence[str]) -> list[str]:
+    """A note on each file that is out of step. Raises unless `skip` accepts them all."""
+    refused = [path for path in faults if not Unexamined(skip=skip).accepts(path)]
+    if refused:
+        more = f" The same goes for {some(refused[1:], _MOST_NAMED)}." * bool(refused[1:])
+        raise VbdError(
+            f"No copy was made, since {refused[0]} would be out of step with it: "
+            f"{faults[refused[0]]}.{more} Move such a file out of the dataset, or have it copied "
+            "as it is with --skip GLOB."
+        )
+    return [f"Accepted by --skip, and out of step: {path}: {why}." for path, why in faults.items()]
 
 
 def _walk(
@@ -153,26 +173,24 @@ def _clean(contents: Contents, among: Container[str] | None = None) -> int:
     return sum(count for path, count in (*files, *stores) if among is None or path in among)
 
 
-def _changes(
-    contents: Contents,
-    new_labels: Mapping[str, str],
-    twins: Mapping[str, tuple[Source, Source]],
-    remade: Remade,
-    edited: Edited,
-) -> tuple[Change, ...]:
-    lost, changes = set(remade.lost), {}
+def _changes(contents: Contents, new_labels: Mapping[str, str], plan: Plan) -> tuple[Change, ...]:
+    lost, changes = set(plan.lost), {}
     for path, (source, verdict) in contents.findings.items():
-        new = edited.relabelled.get(path)
+        new = plan.relabelled.get(path)
         if source and source.store and path in new_labels and path not in lost:
             new = source._replace(label=new_labels[path])
         changes[path] = _change(source, verdict, new)
-    along: list[tuple[str, Source | None, str]] = [
-        *((path, twin, f"a twin of {image.path}") for path, (twin, image) in twins.items()),
-        *((s.path, s, "another image of its sample was left out") for s in edited.companions),
-        *((path, None, "another part of its row was left out") for path in remade.lost),
-    ]
-    for path, source, reason in along:
-        changes.setdefault(path, _change(source, Verdict(path, "clean", reason=reason), None))
+    images = {source.path: source for source in contents.images if source.path in plan.along}
+    along = [(path, "another part of its row was left out") for path in plan.lost]
+    for path, cause in plan.along.items():
+        is_flagged = path in contents.stores and contents.stores[path].unfit
+        if not is_flagged and (path in plan.twins or path.lower().endswith(_CACHES)):
+            along.append((path, f"a twin of {cause}"))
+        elif path in images:
+            along.append((path, f"another image of its sample was left out: {cause}"))
+    for path, reason in along:
+        verdict = Verdict(path, "clean", reason=reason)
+        changes.setdefault(path, _change(images.get(path), verdict, None))
     return tuple(changes.values())
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from vbd_scan.datasets.sources import Entry, Skipped, Source, Unreadable
-from vbd_scan.datasets.sources.entries import ARCHIVE, ARRAYS, INSIDE
+from vbd_scan.datasets.sources.entries import ARCHIVE, ARRAYS, INSIDE, LONE_IMAGE, Slice
 from vbd_scan.datasets.sources.kinds import KINDS, Kind, kind_of
 from vbd_scan.datasets.sources.readers.stores.edit import part_and_row
 from vbd_scan.errors import VbdError
@@ -33,6 +33,8 @@ class Store:
     rows: int = 0  # one more than the last row's number
     parts: set[str] = field(default_factory=set)  # its first two arrays or columns of images
     unfit: set[str] = field(default_factory=set)  # the names of what is not clean
+    is_lone: bool = False
+    named: dict[str, str] = field(default_factory=dict)  # the files that its clean rows only name
 
     def name_of(self, path: str) -> str:
         return path[len(self.source.path + INSIDE) :]
@@ -40,6 +42,7 @@ class Store:
     def count(self, path: str, clean: bool) -> None:
         name = self.name_of(path)
         self.clean += clean
+        self.is_lone = path.endswith(LONE_IMAGE)
         if not clean:
             self.unfit.add(name)
         if found := part_and_row(name):
@@ -57,6 +60,15 @@ class Contents:
     kinds: dict[str, Kind] = field(default_factory=dict)  # of each container, by `path`
     findings: dict[str, Finding] = field(default_factory=dict)  # all that is not clean, by `path`
     stamps: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of files that hold images
+
+    def image_files(self) -> list[Source]:
+        """With the stores that are one image under a name of its own."""
+        return [*self.images, *(s.source for s in self.stores.values() if s.is_lone)]
+
+    def other_files(self) -> list[Source]:
+        """With the stores that may be one image's cache."""
+        stores = (s.source for s in self.stores.values() if not s.is_lone and not s.rows)
+        return [*self.others, *stores]
 
     def store_around(self, path: str) -> Store | None:
         while path := path.rpartition(INSIDE)[0]:
@@ -106,6 +118,8 @@ def examine(entries: Iterable[Entry], scanner: Scanner, progress: Progress) -> C
         store = contents.store_around(source.path) if source.store else None
         if store:
             store.count(source.path, clean)
+            if clean and isinstance(source.content, Slice):
+                store.named[source.path] = source.content.file
         else:
             contents.images.append(source)
         if not clean:

@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -13,14 +13,11 @@ from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_t
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.samples import shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Content, Source
-from vbd_scan.datasets.sources.kinds import TABLE, kind_of
-from vbd_scan.errors import ImageError
 from vbd_scan.sanitize.contents import Contents
+from vbd_scan.sanitize.lists import Mended
 from vbd_scan.sanitize.names import Names
 
 CHANGES_STEM = "vbd-left-out"
-_LISTS = (".txt", ".lst", ".json", ".yaml", ".yml", *TABLE.suffixes)
-_BETWEEN_NAMES = re.compile(rb"""[\s"',;/\\]+""")
 _OUTSIDE = re.compile(r"\A(?:__/)+")  # what `..` becomes in a relative path
 
 
@@ -29,99 +26,92 @@ class Edited:
     """The copy's files. Each Source's `relative` is its place there, and `label` its new class."""
 
     files: list[Source]
-    relabelled: dict[str, Source]  # by `path`; a new class that could not be written is absent
     touched: set[str]  # `path` of every file that is not copied as it is
-    companions: list[Source]  # fit images that went with their WebDataset sample
-    stale: list[str]  # lists and annotations that were not understood, and name images that went
+
+
+def manifests_of(contents: Contents, options: LayoutOptions, own: Container[str]) -> list[Manifest]:
+    """Every table that names files of the dataset, whether or not it gave the labels.
+
+    The files in `own` are of one sample each.
+    """
+    tables = (s for s in contents.others if named_like_table(s.path) and s.path not in own)
+    places = _places(contents)
+    return list(filter(None, (_manifest(table, places, options) for table in tables)))
+
+
+def relabelled_files(
+    contents: Contents, new_labels: Mapping[str, str], manifests: Sequence[Manifest], names: Names
+) -> dict[str, Source]:
+    """By `path`, each image whose new class can be written, with its place in the copy."""
+    for source in _places(contents).values():
+        names.reserve(source.relative)
+    in_manifest = {
+        (place, class_key(row.label))
+        for manifest in (manifests if new_labels else ())
+        if manifest.table.labelling.writable
+        for row, place in manifest.rows()
+    }
+    class_files = {shard_key(s.path) for s in contents.others if _is_class_file(s)}
+    found = {}
+    for source in contents.images:
+        if label := new_labels.get(source.path):
+            stated = shard_key(source.path) in class_files
+            moved = None if stated else _in_class_folder(source, label, names)
+            if (
+                moved
+                or stated
+                or (place_of(source.path), class_key(source.label or "")) in in_manifest
+            ):
+                found[source.path] = (moved or _brought_inside(source, names))._replace(label=label)
+    return found
 
 
 def edit(
     contents: Contents,
-    unfit: Iterable[str],
-    new_labels: Mapping[str, str],
+    gone: Collection[str],
+    relabelled: Mapping[str, Source],
     remade: Mapping[str, Content],
+    manifests: Sequence[Manifest],
+    mended: Mended,
     options: LayoutOptions,
     names: Names,
 ) -> Edited:
-    """Leave out the files whose `path` is in `unfit`, but for images that take a new label.
-
-    `remade` has the new content of stores and the files that go with them, by `path`.
-    """
-    touched = set(unfit)
+    """All by `path`. `remade` has the new content of stores, lists and cards."""
+    places, touched = _places(contents), {*gone, *relabelled, *remade}
     images = [*contents.images, *(store.source for store in contents.stores.values())]
-    places = {place_of(source.path): source for source in (*contents.others, *images)}
-    manifests = _manifests(contents.others, places, options)
-    in_manifest = {
-        (place, class_key(row.label))
-        for manifest in manifests
-        if manifest.table.labelling.writable
-        for row, place in manifest.rows()
-        if place
-    }
-    class_files = {shard_key(s.path) for s in contents.others if _is_class_file(s)}
-    for source in places.values():
-        names.reserve(source.relative)
-
-    files, relabelled = {}, {}
-    for source in images:
-        place = place_of(source.path)
-        if source.path not in touched:
-            files[place] = _brought_inside(source, names)
-        elif label := new_labels.get(source.path):
-            stated = shard_key(source.path) in class_files
-            moved = None if stated else _in_class_folder(source, label, names)
-            if moved or stated or (place, class_key(source.label or "")) in in_manifest:
-                new = (moved or _brought_inside(source, names))._replace(label=label)
-                files[place] = relabelled[source.path] = new
-
-    # A WebDataset sample goes as a whole, or loaders would meet a label with no image.
-    gone = {shard_key(path) for path in touched - relabelled.keys() if INSIDE in path}
-    companions = []
-    for place, source in list(files.items()):
-        key = shard_key(source.path)
-        if key in gone and key in class_files:
-            del files[place]
-            relabelled.pop(source.path, None)
-            companions += [] if source.path in touched else [source]
-        else:
-            gone.discard(key)  # names such as cat.1.png and cat.2.png make no sample
     new_class = {shard_key(path): new.label for path, new in relabelled.items()}
+    files = {}
+    for source in images:
+        if source.path not in gone:
+            new = relabelled.get(source.path) or _brought_inside(source, names)
+            files[place_of(source.path)] = new
     for source in contents.others:
-        key = shard_key(source.path)
-        if source.path in touched:
-            continue
-        if key in gone and kind_of(source.path) is not TABLE:
-            continue
-        if key in new_class and _is_class_file(source):
-            source = source._replace(content=str(new_class[key]).encode())
-        files[place_of(source.path)] = source
-    for manifest in manifests:
-        table = manifest.table.source
-        if changes := _row_changes(manifest, places, files):
-            files[place_of(table.path)] = table._replace(content=manifest.table.edited(changes))
-            touched.add(table.path)
-    understood = {manifest.table.source.path for manifest in manifests}
-    unedited = [
-        s for s in contents.others if s.path not in understood and place_of(s.path) in files
-    ]
-    ordered = [files[place] for place in _in_order([*images, *contents.others], files)]
-    ordered = [s._replace(content=remade[s.path]) if s.path in remade else s for s in ordered]
-    stale = _naming([s for s in unedited if s.path not in remade], touched - understood)
-    return Edited(ordered, relabelled, touched | remade.keys(), companions, stale)
+        if _is_class_file(source) and (label := new_class.get(shard_key(source.path))):
+            source = source._replace(content=label.encode())
+        if source.path not in gone:
+            files[place_of(source.path)] = source
+    for place, source in files.items():
+        files[place] = source._replace(content=remade.get(source.path, source.content))
+    for old in manifests:
+        place = place_of(path := old.table.source.path)
+        numbers = all(row.path.strip().isdecimal() for row in old.table.rows())
+        if place not in files or (numbers and path not in mended.by_stem):
+            continue  # they are labels, or ids that another list gives
+        manifest = _manifest(files[place], places, options) if path in remade else old
+        changes = _row_changes(manifest, places, files) if manifest else {}
+        if path in mended.by_place | mended.by_stem:  # a row with no file may yet be counted on
+            changes = {lines: change for lines, change in changes.items() if change}
+        if manifest and changes:
+            files[place] = files[place]._replace(content=manifest.table.edited(changes))
+            touched.add(path)
+    return Edited(
+        [files[place] for place in _in_order([*images, *contents.others], files)], touched
+    )
 
 
-def _naming(files: list[Source], paths: set[str]) -> list[str]:
-    """The text files that hold the file name of one of `paths`."""
-    names = {os.fsencode(os.path.basename(path)) for path in paths if "." in os.path.basename(path)}
-    found = []
-    for source in files:
-        if names and source.path.lower().endswith(_LISTS) and CHANGES_STEM not in source.relative:
-            with suppress(ImageError, OSError):
-                if any(
-                    names.intersection(_BETWEEN_NAMES.split(block)) for block in source.blocks()
-                ):
-                    found.append(source.path)
-    return found
+def _places(contents: Contents) -> dict[str, Source]:
+    stores = (store.source for store in contents.stores.values())
+    return {place_of(s.path): s for s in (*contents.others, *contents.images, *stores)}
 
 
 def _in_order(sources: list[Source], files: Mapping[str, Source]) -> list[str]:
@@ -153,24 +143,16 @@ def _in_class_folder(source: Source, label: str, names: Names) -> Source | None:
     return source._replace(relative=names.free(around + "/".join([*folders, name])))
 
 
-def _manifests(
-    others: list[Source], places: Mapping[str, Source], options: LayoutOptions
-) -> list[Manifest]:
-    """Every table that names files of the dataset, whether or not it gave the labels."""
-
+def _manifest(
+    table: Source, places: Mapping[str, Source], options: LayoutOptions
+) -> Manifest | None:
     def exists(place: str) -> bool:
         return place in places or os.path.isfile(place)
 
-    manifests = []
-    for source in others:
-        if named_like_table(source.path):
-            try:
-                manifest = locate(read_table(source, options), exists, places)
-                if sum(place is not None for _, place in manifest.rows()):
-                    manifests.append(manifest)
-            except TableError:
-                continue
-    return manifests
+    with suppress(TableError):
+        manifest = locate(read_table(table, options), exists, places)
+        return manifest if sum(place is not None for _, place in manifest.rows()) else None
+    return None
 
 
 def _row_changes(

@@ -2,7 +2,8 @@
 
 import os
 import posixpath
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
@@ -15,11 +16,13 @@ from vbd_scan.datasets.sources.kinds import TABLE, Kind, kind_of
 from vbd_scan.datasets.sources.readers import Container, compressed
 from vbd_scan.datasets.sources.readers.stores import Format, names
 from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row, row_name
+from vbd_scan.datasets.sources.readers.stores.outline import Column
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.progress import Progress
 from vbd_scan.sanitize import cards
 from vbd_scan.sanitize.contents import Contents, Store
 from vbd_scan.sanitize.edits import CHANGES_STEM
+from vbd_scan.sanitize.lists import Sheet
 from vbd_scan.sanitize.packing import opened
 
 _ROW_LISTS = (".txt", *TABLE.suffixes)
@@ -54,16 +57,21 @@ def label_files_of(path: str) -> list[str]:
 class Remaker:
     """Writes into `folder`, from where the copy takes its files."""
 
-    def __init__(self, contents: Contents, options: LayoutOptions, folder: Path) -> None:
-        self._contents, self._options = contents, options
+    def __init__(
+        self, contents: Contents, options: LayoutOptions, folder: Path, walked: tuple[str, ...]
+    ) -> None:
+        self._contents, self._options, self._walked = contents, options, walked
         self._targets = (str(folder / str(number)) for number in count())
         self._others = {_place(source): source for source in contents.others}
         self._edits: dict[str, Edit] = {}  # by a store's path: all that happened to its rows
-        self._made = Remade()
+        self.made = Remade()
 
-    def remake(self, new_labels: Mapping[str, str], progress: Progress) -> Remade:
-        made, stores = self._made, self._contents.stores
-        followers = list(self._followers())
+    def remake(
+        self, new_labels: Mapping[str, str], own: Collection[str], progress: Progress
+    ) -> Remade:
+        """The files in `own` are of one sample each."""
+        made, stores = self.made, self._contents.stores
+        followers = list(self._followers(own))
         shared = _shared_rows([owners for _, owners in followers])
         for done, store in enumerate(stores.values(), 1):
             self._store(store, new_labels, shared.get(store.source.path))
@@ -73,30 +81,49 @@ class Remaker:
             if edits and (new := self._followed(source, edits[0])) is not None:
                 made.files[source.path] = new
                 made.notes.append(f"{source.path} lost the same rows as its images.")
-        self._unlist()
+        return made
+
+    def orders(self) -> list[Sheet]:
+        """Each store that has one run of rows, with those that it lost."""
+        found = []
+        for path, store in self._contents.stores.items():
+            if store.rows and (len(store.parts) == 1 or is_table(store.kind)):
+                gone = _row_numbers(self._edits[path].dropped) if path in self._edits else set()
+                source = store.source._replace(relative=_place(store.source))
+                found.append(Sheet(source, "", store.rows, {}, gone=gone))
+        return found
+
+    def shards(self) -> list[cards.Shard]:
+        stores, kinds = self._contents.stores, self._contents.kinds
         shards = [
             cards.Shard(_place(store.source), store.rows, self._gone(store))
             for store in stores.values()
-            if _format(store.kind).is_table
+            if store.rows
         ]
-        shards += [
+        return shards + [
             cards.Shard(_place(source), 0, None)
             for source in self._contents.archives.values()
             if source.path in self._contents.findings and source.path not in stores
-            if isinstance(form := self._contents.kinds[source.path].read, Format) and form.is_table
+            if is_table(kinds[source.path])
         ]
-        for place, data in cards.corrected(self._others, shards).items():
-            path = self._others[place].path
-            made.put(path, data)
-        return made
+
+    def outline(self, source: Source, kind: Kind) -> list[Column] | None:
+        with suppress(ImageError, RuntimeError), self._opened(source) as container:
+            return list(_format(kind).outline(container))
+        return None
+
+    def rewritten(self, source: Source, kind: Kind, edit: Edit) -> str | None:
+        target, lost = self._written(source, kind, edit)
+        self.made.lost.extend(source.path + INSIDE + name for name in lost)
+        return target
 
     def _store(self, store: Store, new_labels: Mapping[str, str], shared: set[int] | None) -> None:
         """`shared` are the rows that must go, if its labels are those of other stores too."""
-        path, made = store.source.path, self._made
+        path, made = store.source.path, self.made
         inside = {name: path + INSIDE + name for name in store.unfit}
         labels = {name: new_labels[row] for name, row in inside.items() if row in new_labels}
         # A shard stays even with no rows, since its set lists it.
-        emptied = not (store.clean or labels or (store.rows and _format(store.kind).is_table))
+        emptied = not (store.clean or labels or (store.rows and is_table(store.kind)))
         if path in self._contents.findings or emptied:
             made.omitted.add(path)
             made.lost.extend(inside[name] for name in labels)
@@ -114,11 +141,11 @@ class Remaker:
             self._edits[path] = Edit(edit.dropped.union(lost), kept, store.rows)
 
     def _gone(self, store: Store) -> int | None:
-        if store.source.path in self._made.omitted:
+        if store.source.path in self.made.omitted:
             return None
         return len(_row_numbers(self._edits.get(store.source.path, Edit(frozenset())).dropped))
 
-    def _followers(self) -> Iterator[tuple[Source, list[Store]]]:
+    def _followers(self, own: Collection[str]) -> Iterator[tuple[Source, list[Store]]]:
         """Each file of labels, masks or the like, with the stores that it has a row for."""
         folders: dict[str, list[Store]] = {}
         for store in self._contents.stores.values():
@@ -126,6 +153,8 @@ class Remaker:
                 folders.setdefault(posixpath.dirname(_place(store.source)), []).append(store)
         changed = {at: stores for at, stores in folders.items() if any(s.unfit for s in stores)}
         for place, source in self._others.items():
+            if source.path in own:
+                continue
             folder, name = posixpath.split(place)
             fitting = (
                 [store for store in likest if store.rows == rows]
@@ -136,29 +165,12 @@ class Remaker:
             if owners := next(fitting, None):
                 yield source, owners
 
-    def _unlist(self) -> None:
-        """A table that only lists files, such as `metadata.parquet`, loses those that go."""
-        contents = self._contents
-        kinds = ((source, contents.kinds.get(source.path)) for source in contents.others)
-        tables = [(source, kind) for source, kind in kinds if kind and _format(kind).is_table]
-        gone = [s.relative for s in contents.images if tables and s.path in contents.findings]
-        if not gone:
-            return
-        taken = {
-            posixpath.basename(s.path) for s in contents.images if s.path not in contents.findings
-        }
-        bare = {posixpath.basename(place) for place in gone} - taken
-        for source, kind in tables:
-            folder = posixpath.dirname(_place(source)) or "."
-            files = frozenset({*bare, *(posixpath.relpath(place, folder) for place in gone)})
-            target, unlisted = self._written(source, kind, Edit(frozenset(), files=files))
-            if target and unlisted:
-                self._made.files[source.path] = target
-
     def _followed(self, source: Source, edit: Edit) -> bytes | str | None:
         kind, name = self._contents.kinds.get(source.path), posixpath.basename(_place(source))
         if kind:
-            return None if _format(kind).is_table else self._written(source, kind, edit)[0]
+            lengths = (column.length for column in self.outline(source, kind) or ())
+            fits = not is_table(kind) and edit.follows in lengths
+            return self._written(source, kind, edit)[0] if fits else None
         if not name.lower().endswith(_ROW_LISTS) or name.startswith(CHANGES_STEM):
             return None
         if name.lower().endswith(".txt") and names.words_of(name) & _NO_ROW_LISTS:
@@ -174,6 +186,16 @@ class Remaker:
 
     def _written(self, source: Source, kind: Kind, edit: Edit) -> tuple[str | None, list[str]]:
         """The new file, unless nothing is to be written, and the images that went besides."""
+        target = next(self._targets)
+        try:
+            with self._opened(source) as container:
+                lost = list(_format(kind).write(container, target, edit))
+        except (ImageError, RuntimeError) as error:
+            raise VbdError(f"Cannot rewrite {source.path}: {error}.") from None
+        return target if os.path.exists(target) else None, lost
+
+    @contextmanager
+    def _opened(self, source: Source) -> Iterator[Container]:
         folder, name = posixpath.split(_place(source))
 
         def sibling(name: str) -> bytes | None:
@@ -181,14 +203,12 @@ class Remaker:
                 return other.read()
             return sidecars.small_file(os.path.join(os.path.dirname(source.path), name))
 
-        target = next(self._targets)
-        try:
-            with opened(source) as file:
-                container = Container(name, source.file, file, self._options, _free, sibling)
-                lost = list(_format(kind).write(container, target, edit))
-        except (ImageError, RuntimeError) as error:
-            raise VbdError(f"Cannot rewrite {source.path}: {error}.") from None
-        return target if os.path.exists(target) else None, lost
+        with opened(source) as file:
+            yield Container(name, source.file, file, self._options, _free, sibling, self._walked)
+
+
+def is_table(kind: Kind) -> bool:
+    return isinstance(kind.read, Format) and kind.read.is_table
 
 
 def _free(size: int) -> None:

@@ -199,4 +199,4 @@ def _encoded(image: Any) -> bytes:
         return as_file([to_rgb(samples, likely_peaks(samples)[0])])  # resampling overshoots 1.0
     height, width = samples.shape[:2]
     deep = np.broadcast_to(np.atleast_3d(samples)[..., :3], (height, width, 3))
-    return b"P6 %d %d 65535\n" % (width, height) + np.rint(deep).astype(">u2").tobytes()
+    return b"P6 %d %d 65535\n" % (width, height) + np.rint(deep).clip(0).astype(">u2").tobytes()

@@ -185,6 +185,7 @@ def audit(
                         workers=workers,
                         progress=progress,
                         recall=recall,
+                        skip=skip or (),
                     )
                 for note in copied.notes:
                     if not note.startswith("Layout:"):  # the search has said that

@@ -121,10 +121,13 @@ def test_a_tar_under_plain_lzma_is_written_back_as_one(tmp_path):
         assert len(tar.getnames()) == len(KEPT)
 
 
-def test_a_manifest_that_cannot_be_edited_is_pointed_out(tmp_path):
+def test_a_list_that_cannot_be_edited_stops_the_copy_unless_it_is_accepted(tmp_path):
     content = FOLDERS | {"train.yaml": table("", "{label}/{n}.png 0"), "README": b"cat"}
-    _, result = copied(tmp_path, content)
-    assert f"still naming images that went: {tmp_path}/in/train.yaml." in result.notes[-1]
+    with pytest.raises(VbdError, match=r"in/train\.yaml would be out of step.*cat/0\.png"):
+        copied(tmp_path, content)
+    assert os.listdir(tmp_path) == ["in"]
+    found, result = copied(tmp_path, content, skip=["*.yaml"])
+    assert found["train.yaml"] == content["train.yaml"] and "train.yaml" in result.notes[-1]
 
 
 def test_arrays_with_a_row_for_each_image_lose_the_same_rows(tmp_path):

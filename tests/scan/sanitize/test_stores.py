@@ -41,22 +41,6 @@ from vbd_scan.sanitize import sanitize
 BUNDLE = toy.bundle()  # a cat's runner-up is "dog"
 
 
-@pytest.fixture
-def clean(tmp_path):
-    def run(files, argument="", bundle=BUNDLE, **options):
-        source = toy.write(tmp_path / "in", files)
-        result = sanitize(source / argument, bundle, tmp_path / "out", **options)
-        assert toy.tree(source) == files
-        return result
-
-    return run
-
-
-@pytest.fixture
-def out(tmp_path):
-    return tmp_path / "out"
-
-
 def names_in(folder):
     return toy.tree(folder).keys() - {"vbd-left-out.jsonl"}
 

@@ -176,7 +176,7 @@ def test_a_second_audit_into_the_same_folder_is_refused(search, vbd):
     [
         (signal.SIGINT, "vbd_train.auditing.account.Account.page"),
         (9, "vbd_train.auditing.account.Account.page"),
-        (9, "vbd_scan.sanitize.edits.Edited.__init__"),
+        (9, "vbd_scan.sanitize.packing.Packer.write"),
     ],
 )
 def test_after_a_kill_nothing_stale_looks_current_and_the_command_runs_again(here, number, step):
@@ -193,7 +193,7 @@ with patch("vbd_train.pipeline.examine", Search()), patch("{step}", stop):
     command = [sys.executable, "-c", f"import sys; sys.path.insert(0, {str(ROOT)!r}){program}"]
     assert subprocess.run([*command, *words, "--workers", "1"], capture_output=True).returncode
     there = {path.name for path in Path("vbd-audit").iterdir()}
-    if "Edited" in step:  # while the copy was made
+    if "Packer" in step:  # while the copy was made
         assert there > RESULTS and (summary()["exit_code"], summary()["poisoned"]) == (2, 1)
     else:
         assert there.isdisjoint(RESULTS) and summary("vbd-audit/vbd-superseded")["exit_code"] == 0

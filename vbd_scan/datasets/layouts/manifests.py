@@ -13,7 +13,7 @@ from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, is_companion, 
 from vbd_scan.datasets.layouts.tables import Row, Table, TableError, is_loose, named_like_listing
 from vbd_scan.datasets.layouts.tables.cells import is_image_name
 from vbd_scan.datasets.layouts.tables.text import from_code_page
-from vbd_scan.datasets.sources.entries import INSIDE, LONE_ARRAY, Unreadable
+from vbd_scan.datasets.sources.entries import INSIDE, LONE_IMAGE, Unreadable
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
 from vbd_scan.imaging.headers import named_like_image
@@ -29,7 +29,7 @@ Exists = Callable[[str], bool]
 
 def place_of(path: str) -> str:
     """One spelling for a path on disk or in an archive, by which rows and files are matched."""
-    if path.endswith(LONE_ARRAY):
+    if path.endswith(LONE_IMAGE):
         path = path.rpartition(INSIDE)[0]
     return os.path.abspath(path).replace(os.sep, "/")
 
@@ -121,7 +121,8 @@ def locate(table: Table, exists: Exists, members: Iterable[str] | None = ()) -> 
     """
     folder, name = posixpath.split(place_of(table.source.path))
     sample = [row.path for row in itertools.islice(table.rows(), _SAMPLE_ROWS)]
-    inner = (name.rpartition(".")[0], f"{table.stem}_images", *_IMAGE_FOLDERS)
+    splits = sorted(name_words(table.stem) & HELD_OUT)
+    inner = (name.rpartition(".")[0], f"{table.stem}_images", *splits, *_IMAGE_FOLDERS)
     bases = [folder, *(posixpath.join(folder, name) for name in inner), posixpath.dirname(folder)]
     suffixes = ("",) if all(map(named_like_image, sample)) else ("", *_OMITTED_SUFFIXES)
     best, most = Manifest(table, folder, folder, "", exists), 0

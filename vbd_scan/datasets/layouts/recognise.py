@@ -139,7 +139,7 @@ def _by_structure(survey: Survey, level: Level) -> Found:
             return _from_folders(survey, level, folders)
         ((name, only),) = folders.items()
         stands_alone = not (only.folders or survey.tables_at(only) or only.states_labels)
-        if stands_alone and not names_no_class(name) and INSIDE not in only.path:
+        if stands_alone and not (names_no_class(name) or survey.masks) and INSIDE not in only.path:
             return _from_folders(survey, level, folders)  # a set with one class
         survey.left_aside(len(level.images) - len(only.images), f"are not in {only.shown}")
         level = only

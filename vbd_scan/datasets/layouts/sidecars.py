@@ -1,12 +1,13 @@
 """Labels that each image has in a file of its own: `.cls`, `.json`, YOLO's `.txt`, VOC's `.xml`."""
 
-import html
 import json
 import os
 import posixpath
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
+from xml.etree import ElementTree
 
 from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.layouts.tables.cells import class_name, names_in
@@ -39,7 +40,6 @@ _NAME_FILES = (
 )
 _NAMES_ABOVE = 3  # folders, from `labels/train` up to the set's own
 _YOLO_LINE = re.compile(r"\s*(\d+)(?:\.0*)?(?:\s+-?[\d.]+(?:e-?\d+)?){4,}\s*")
-_VOC_NAME = re.compile(r"<object>.*?<name>([^<]*)</name>", re.DOTALL)
 
 
 class Sidecars:
@@ -91,7 +91,7 @@ def labels_in(suffix: str, data: bytes | None, options: LayoutOptions = AUTO) ->
     if suffix == ".cls":
         found = [text] if len(text) <= _MAX_LABEL_CHARACTERS else []
     elif suffix == ".xml":
-        found = [class_name(html.unescape(name)) for name in _VOC_NAME.findall(text[: 1 << 16])]
+        found = list(map(class_name, _voc_names(data or b"")))
     elif suffix == ".txt":
         boxes = [_YOLO_LINE.fullmatch(line) for line in text.splitlines() if line.strip()]
         found = [box[1] for box in boxes if box] if all(boxes) else []
@@ -127,20 +127,25 @@ def _text(data: bytes | None) -> str:
     return (data or b"").decode("utf-8-sig", "replace").replace("\0", "")
 
 
+def _voc_names(data: bytes) -> list[str]:
+    """One that is not in the encoding that it states, or has no root, is tried again as text."""
+    body = _text(data).rpartition("?>")[2]
+    for document in (data, f"<root>{body}</root>") if data else ():
+        with suppress(SyntaxError, ValueError, LookupError):
+            objects = ElementTree.fromstring(document).iter("object")
+            return [one.findtext("name") or "" for one in objects]
+    return []
+
+
 def _yaml_names(text: str) -> dict[int, str]:
-    """`names`, as a list or by number. The scanner's install has no YAML library."""
-    text = re.sub(r"(?m)(^|\s)#.*", "", text)
-    found = re.search(r"(?m)^names:\s*(?:[\[{]([^\]}]*)|(.*(?:\n+[ \t-].*)*))", text)
-    if not found:
+    """`names`, as a list or by number. With the base loader, a class named `no` keeps its name."""
+    if "names" not in text:
         return {}
-    items = (
-        re.findall(r"""(?:'[^']*'|"[^"]*"|[^,])+""", found[1])
-        if found[1]
-        else (found[2] or "").splitlines()
-    )
-    names = {}
-    for at, item in enumerate(filter(str.strip, items)):
-        entry = re.fullmatch(r"\s*(?:- *|(\d{1,6}) *: *)?(.*?)\s*", item, re.DOTALL)
-        if entry:
-            names[int(entry[1]) if entry[1] else at] = entry[2].strip("'\"")
-    return names
+    import yaml
+
+    with suppress(yaml.YAMLError, ValueError, TypeError, KeyError, RecursionError):
+        names = yaml.load(text, yaml.BaseLoader)["names"]
+        pairs = names.items() if isinstance(names, dict) else enumerate(names)
+        if not isinstance(names, str):
+            return {int(number): name for number, name in pairs if isinstance(name, str)}
+    return {}

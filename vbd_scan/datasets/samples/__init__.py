@@ -27,6 +27,8 @@ _LOOKED_AT = 3  # of the images that are named alike
 _PAIRED_SHARE = 0.9  # of two folders' images, for the folders to be the two sides of pairs
 _FIELD = re.compile(r"[A-Za-z_]+[0-9]?(\.[A-Za-z_]+[0-9]?)*")  # `mask.png`, and not `17.png`
 _Part = Literal["mask", "cache", "pair"]
+# Files that hold their image again. It can do without a cache, but not without its outlines.
+_COPIES: dict[str, _Part] = {".npy": "cache", ".json": "mask"}
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,17 @@ class Samples:
     def going_with(self, images: Collection[str]) -> dict[str, str]:
         """The other files that cannot stay without these images, each with one that it needs."""
         owned: dict[str, list[str]] = {}
-        for path, owners in self.owners.items():
-            for owner in owners:
+        owners = {
+            path: [*filter(self.is_photograph, some)] or some for path, some in self.owners.items()
+        }
+        for path, some in owners.items():
+            for owner in some:
                 owned.setdefault(owner, []).append(path)
         gone, waiting = dict.fromkeys(images, ""), list(images)
         while waiting:
             path = waiting.pop()
-            needing = self.owners[path] if self.parts.get(path, "cache") != "cache" else ()
-            orphans = (p for p in owned.get(path, ()) if all(o in gone for o in self.owners[p]))
+            needing = owners[path] if self.parts.get(path, "cache") != "cache" else ()
+            orphans = (p for p in owned.get(path, ()) if all(o in gone for o in owners[p]))
             for other in (*needing, *orphans):
                 if other not in gone:
                     gone[other] = gone[path] or path
@@ -110,7 +115,7 @@ def _between_images(files: list[File], index: Index) -> Iterator[Link]:
 
     def may_belong(file: File, affix: Words) -> bool:
         words = affix.union(names.words_in(file.folder))
-        if words & MASKS or words & PAIRS or file.suffix == ".npy":
+        if words & MASKS or words & PAIRS or file.suffix in _COPIES:
             return True
         if (kind := (file.folder, affix, file.suffix)) not in maps:
             maps[kind] = file.suffix not in (".jpg", ".jpeg") and look_of(file.source).is_map
@@ -151,8 +156,8 @@ def _part_played(links: list[Link], folders: Counter[str]) -> _Part | None:
     """What images that are named alike are to those that they are linked to, if anything."""
     first = links[0]
     own, together = first.own, first.file.folder == first.image.folder
-    if together and not own and first.file.suffix == ".npy" != first.image.suffix:
-        return "cache"
+    if together and not own and first.file.suffix in _COPIES and first.image.suffix not in _COPIES:
+        return _COPIES[first.file.suffix]
     some = links[:: -(-len(links) // _LOOKED_AT)]
     looks = [look_of(link.file.source) for link in some]
     if all(look.is_map for look in looks) and not any(

@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from vbd_scan.datasets.samples import names
-from vbd_scan.datasets.samples.names import MASKS, ROLES, Cut, Words
-from vbd_scan.datasets.sources.entries import INSIDE, LONE_ARRAY, Source
+from vbd_scan.datasets.samples.names import MASKS, PAIRS, ROLES, Cut, Words
+from vbd_scan.datasets.sources.entries import INSIDE, LONE_IMAGE, Source
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN
 
 _MOST_NAMESAKES = 8  # in unrelated folders. More are classes that number their files alike
@@ -23,16 +23,20 @@ class File(NamedTuple):
     @staticmethod
     def of(source: Source) -> "File":
         place = source.relative
-        place = place.rpartition(INSIDE)[0] if place.endswith(LONE_ARRAY) else place
+        place = place.rpartition(INSIDE)[0] if place.endswith(LONE_IMAGE) else place
         folder, _, name = place.rpartition("/")
         stem, suffix = posixpath.splitext(name)
         return File(source, folder, stem, suffix.lower())
 
+    @property
+    def is_folders(self) -> bool:
+        """Whether it has no id but its folder's, as `7/mask.png` has."""
+        return bool(self.folder) and ROLES.issuperset(names.words_in(self.stem))
+
     def cuts(self) -> Iterator[Cut]:
-        """A file with no id of its own, as in `7/mask.png`, has its folder's."""
         yield from names.cuts(self.stem)
-        if self.folder and (words := frozenset(names.words_in(self.stem))) <= ROLES:
-            yield Cut(f"{self.folder}/", words)
+        if self.is_folders:
+            yield Cut(f"{self.folder}/", frozenset(names.words_in(self.stem)))
 
 
 class Link(NamedTuple):
@@ -97,8 +101,9 @@ def _is_annotation(link: Link) -> bool:
     return bool(link.other & MASKS) or (bool(shared & MASKS) and bool(link.own & MASKS))
 
 
-def _distance(link: Link) -> tuple[bool, int]:
-    return link.file.folder != link.image.folder, len((link.own | link.other) - ROLES)
+def _distance(link: Link) -> tuple[bool, int, bool]:
+    apart = link.file.folder != link.image.folder
+    return apart, len((link.own | link.other) - ROLES), bool(link.other & PAIRS)
 
 
 @lru_cache(maxsize=4096)

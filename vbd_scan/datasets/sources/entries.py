@@ -14,7 +14,8 @@ from vbd_scan.imaging.headers import MAX_FILE_BYTES, check_length
 
 INSIDE = "!/"  # between an archive and its member
 ONLY_IMAGE = "image"  # the name of the row of a store that is one image
-LONE_ARRAY = f".npy{INSIDE}{ONLY_IMAGE}"  # ends its path; tables name it like an image file
+# These end its path. Tables name it like an image file.
+LONE_IMAGE = tuple(f"{suffix}{INSIDE}{ONLY_IMAGE}" for suffix in (".npy", ".json"))
 # Without O_NONBLOCK, opening a FIFO that took a file's place would wait for ever.
 _READ_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
@@ -65,7 +66,7 @@ class Source(NamedTuple):
     @property
     def is_row(self) -> bool:
         """Whether it is one of a store's images, which no table names."""
-        return bool(self.store) and not self.path.endswith(LONE_ARRAY)
+        return bool(self.store) and not self.path.endswith(LONE_IMAGE)
 
     @property
     def held(self) -> int:

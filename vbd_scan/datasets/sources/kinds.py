@@ -60,6 +60,10 @@ LIST = Kind("list", "table", (".txt", ".lst", ".json"))  # mostly plain text, so
 TAR = Kind("tar", "archive", tars.SUFFIXES, tars.is_tar, tars.read)
 COMPRESSED = Kind("compressed", "archive", (), compressed.is_compressed, compressed.read)
 ZIP = Kind("zip", "archive", (".zip",), _starts(rb"PK\x03\x04|PK\x05\x06"), zips.read)
+# PyTorch pads each header with a field `FB`. Before 1.6 it wrote a magic number as a pickle.
+_SAVED_BY_TORCH = _starts(rb"PK\x03\x04.{26}[^/]*/data\.pklFB|\x80\x02\x8a\nl\xfc\x9cF\xf9")
+PYTORCH = Kind("PyTorch", "store", (".pt", ".pth", ".ckpt"), _SAVED_BY_TORCH, Format("pytorch"))
+LABELME = Kind("LabelMe", "store", read=Format("labelme"))  # known by more than its first bytes
 POINTERS = (
     Kind(
         "Git LFS pointer",
@@ -114,7 +118,7 @@ KINDS = (
         "HDF5",
         "store",
         (".h5", ".hdf5", ".hdf"),
-        _starts(rb"\x89HDF\r\n\x1a\n"),
+        _starts(rb"\x89HDF\r\n\x1a\n|MATLAB 7\.3 MAT"),
         Format("hdf5", "h5py"),
         "hdf5",
     ),
@@ -139,9 +143,11 @@ KINDS = (
     Kind("LevelDB", "store", (".ldb", ".sst")),
     Kind("SQLite", "store", (".sqlite", ".sqlite3"), _starts(rb"SQLite format 3\0")),
     Kind("RecordIO", "store", (".rec",), _starts(rb"\x0a\x23\xd7\xce")),
-    Kind("PyTorch", "store", (".pt", ".pth", ".ckpt", ".t7"), ZIP.signature),
-    Kind("safetensors", "store", (".safetensors",)),
-    Kind("MATLAB", "store", (".mat",), _starts(rb"MATLAB 5\.0 MAT")),
+    PYTORCH,
+    LABELME,
+    Kind("Torch7", "store", (".t7",)),
+    Kind("safetensors", "store", (".safetensors",), read=Format("safetensors")),
+    Kind("MATLAB", "store", (".mat",), _starts(rb"MATLAB 5\.0 MAT"), Format("matlab")),
     Kind("FFCV", "store", (".beton",)),
     Kind("Mosaic", "store", (".mds",)),
     Kind("Lance", "store", (".lance",)),
@@ -164,6 +170,7 @@ KINDS = (
     TABLE,
 )
 ARRAY_STORES = {k.name for k in KINDS if isinstance(k.read, Format) and not k.read.is_table}
+ARRAY_STORES.remove(LABELME.name)
 
 
 def kind_of(name: str, head: bytes = b"") -> Kind:
@@ -175,6 +182,8 @@ def kind_of(name: str, head: bytes = b"") -> Kind:
         return IMAGE
     lower = "" if name.startswith("._") else name.lower()  # macOS's side files
     signed = [kind for kind in KINDS if kind.signature(head)] if head else []
+    if ZIP in signed and (PYTORCH in signed or lower.endswith(PYTORCH.suffixes)):
+        return PYTORCH
     named = (kind for kind in signed or KINDS if lower.endswith(kind.suffixes))
     return next(named, signed[0] if signed else OTHER)
 

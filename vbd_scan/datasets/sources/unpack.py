@@ -38,8 +38,10 @@ from vbd_scan.datasets.sources.entries import (
 from vbd_scan.datasets.sources.kinds import (
     COMPRESSED,
     IMAGE,
+    LABELME,
     LIST,
     OTHER,
+    PYTORCH,
     TABLE,
     TAR,
     ZIP,
@@ -58,6 +60,7 @@ from vbd_scan.datasets.sources.readers import (
     tars,
     zips,
 )
+from vbd_scan.datasets.sources.readers.stores import labelme
 from vbd_scan.datasets.sources.spool import Spool
 from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.imaging.headers import MAX_FILE_BYTES, SNIFF_BYTES, check_length
@@ -89,7 +92,9 @@ class _PastLimit(ImageError):
     """Ends the outermost archive, not only the member at hand."""
 
 
-def file_entries(source: Source, options: LayoutOptions, spool: Spool | None) -> Iterator[Entry]:
+def file_entries(
+    source: Source, options: LayoutOptions, spool: Spool | None, walked: tuple[str, ...]
+) -> Iterator[Entry]:
     """All that a file on disk is or holds. Damage ends it with an `Unreadable`."""
     folder, name = os.path.split(source.path)
     if kind_of(name) is IMAGE:
@@ -99,7 +104,10 @@ def file_entries(source: Source, options: LayoutOptions, spool: Spool | None) ->
         with open_regular(source.path) as file:
             kind = kind_of(name, file.read(SNIFF_BYTES))
             allowance = FREE_EXPANSION_BYTES + MAX_EXPANSION * os.fstat(file.fileno()).st_size
-            unpacker, beside = _Unpacker(options, spool, allowance), partial(_on_disk, folder)
+            unpacker, beside = (
+                _Unpacker(options, spool, allowance, walked),
+                partial(_on_disk, folder),
+            )
             yield from [source] if kind is IMAGE else unpacker.entries(source, kind, file, beside)
     except (ImageError, OSError) as error:
         yield Unreadable(source.path, cause(error))
@@ -110,6 +118,7 @@ class _Unpacker:
     options: LayoutOptions
     spool: Spool | None
     allowance: int  # bytes that the outermost archive may still expand to
+    walked: tuple[str, ...]
     zips: deque[bytes] = field(default_factory=lambda: deque(maxlen=_LAST_ZIPS))  # fingerprints
 
     def spend(self, size: int) -> None:
@@ -124,6 +133,8 @@ class _Unpacker:
         """What an open file holds that is no image itself."""
         as_zip = zips.fingerprint(file)
         kind = OTHER if kind.min_bytes and file.seek(0, os.SEEK_END) < kind.min_bytes else kind
+        if kind is OTHER and source.relative.endswith(".json") and labelme.embeds_image(file):
+            kind = LABELME
         file.seek(0)
         head = file.read(SNIFF_BYTES)
         file.seek(0)
@@ -140,7 +151,8 @@ class _Unpacker:
         yield from self._opened(
             self._kept(source, file) if self.spool else source, kind, file, beside
         )
-        if as_zip and kind.signature is not ZIP.signature and as_zip not in self.zips:
+        is_zip = kind.signature is ZIP.signature or (kind is PYTORCH and ZIP.signature(head))
+        if as_zip and not is_zip and as_zip not in self.zips:
             yield Unreadable(source.path, also("zip"))
         elif tars.is_tar(head) and (kind is not TAR or compressed.is_compressed(head)):
             yield Unreadable(source.path, also("compressed" if kind is TAR else "tar"))
@@ -150,7 +162,9 @@ class _Unpacker:
         if self.spool:
             yield Skipped(source.path, ARCHIVE, source, kind.name)
         name, sibling = source.relative.rpartition("/")[2], partial(_sibling, beside)
-        container = Container(name, source.file, file, self.options, self.spend, sibling)
+        container = Container(
+            name, source.file, file, self.options, self.spend, sibling, self.walked
+        )
         try:
             if not kind.read:
                 raise ImageError(kind.refusal)

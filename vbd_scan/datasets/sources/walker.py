@@ -209,7 +209,7 @@ class Walker:
         return source._replace(label=label, also=also) if label else source
 
     def _file(self, source: Source, top: str) -> Iterator[Entry]:
-        for entry in file_entries(source, self._options, self._spool):
+        for entry in file_entries(source, self._options, self._spool, tuple(self._roots)):
             if type(entry) is Source and entry.containers and not (entry.label or entry.also):
                 entry = self._labelled(entry, top)
                 entry = entry if entry.label else entry._replace(label=source.label)

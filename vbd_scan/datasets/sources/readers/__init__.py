@@ -56,6 +56,7 @@ class Container:
     options: LayoutOptions
     spend: Callable[[int], None]  # to be told of bytes before they are unpacked; stops a bomb
     sibling: Callable[[str], bytes | None]  # a small file beside it, decompressed, if there is one
+    walked: tuple[str, ...] = ()  # real paths of the folders whose files are examined anyway
 
 
 Reader = Callable[[Container], Iterator[Item]]

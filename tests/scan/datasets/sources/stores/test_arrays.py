@@ -108,11 +108,10 @@ def test_images_in_a_form_that_is_not_read_are_an_error(read, stored):
 @pytest.mark.parametrize(
     "batch",
     [
-        [(image, 0) for image in IMAGES],
         [{"image": png, "label": 0} for png in forms.PNGS],
         {"rows": [[row.tolist(), "cat"] for row in forms.PLANES]},
     ],
-    ids=["pairs", "records", "lists"],
+    ids=["records", "lists"],
 )
 def test_images_in_a_pickled_list_of_records_are_an_error(read, batch):
     assert "not read" in read({"a.pkl": pickle.dumps(batch)})["a.pkl"]

@@ -2,22 +2,29 @@
 
 `read` is a `Reader`. `write(container, target, edit)` makes the file anew at the path `target`,
 and yields the names of any images that it left out besides those that `edit` names.
+`outline(container)` gives each array or column, with its text and whole numbers.
 
-`npy`, `npz`, `idx`, `cifar`, `pickles` and `hdf5` list their arrays, and leave the rest to
-`stacks`. `parquet` and `arrow` list their batches, and leave the rest to `columns`.
+`npy`, `npz`, `idx`, `cifar`, `pickles`, `pytorch` and `hdf5` list their arrays, and leave the
+rest to `stacks`. `parquet` and `arrow` list their batches, and leave it to `columns`.
 """
 
 import importlib
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from vbd_scan.datasets.sources.readers import Container, Item
 from vbd_scan.datasets.sources.readers.stores.edit import Edit
 
+if TYPE_CHECKING:
+    from vbd_scan.datasets.sources.readers.stores.outline import Column
+
 _READ_SECONDS = 60  # for the next few rows; the largest page or chunk takes about five
 _WRITE_SECONDS = 3600  # libraries copy an array that is left as it is in one call
+
+_ODD = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError, EOFError)
 
 
 @dataclass(frozen=True)
@@ -34,10 +41,15 @@ class Format:
     def write(self, container: Container, target: str, edit: Edit) -> Iterator[str]:
         return self._run("write", _WRITE_SECONDS, container, target, edit)
 
+    def outline(self, container: Container) -> Iterator["Column"]:
+        return self._run("outline", _WRITE_SECONDS, container)
+
     def _run(self, function: str, seconds: int, container: Container, *more: Any) -> Iterator[Any]:
         module = f"{__name__}.{self.module}"
         if not self.library:
-            return _guarded(getattr(importlib.import_module(module), function)(container, *more))
+            return _guarded(
+                partial(getattr(importlib.import_module(module), function), container, *more)
+            )
         if importlib.util.find_spec(self.library) is None:
             raise ModuleNotFoundError(name=self.library)
         from vbd_scan.datasets.sources.readers.stores import isolation
@@ -45,9 +57,9 @@ class Format:
         return isolation.run(isolation.Task(module, function, more, seconds), container)
 
 
-def _guarded(items: Iterator[Any]) -> Iterator[Any]:
+def _guarded(items: Callable[[], Iterator[Any]]) -> Iterator[Any]:
     """Whatever a strange file makes NumPy raise, it costs only that file."""
     try:
-        yield from items
-    except (ValueError, TypeError, LookupError, ArithmeticError, MemoryError, EOFError) as error:
+        yield from items()
+    except _ODD as error:
         raise RuntimeError(str(error) or type(error).__name__) from error

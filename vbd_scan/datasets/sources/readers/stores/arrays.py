@@ -106,6 +106,43 @@ def raw(
     return Array(key, shape, dtype, runs)
 
 
+def strided(
+    key: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    strides: tuple[int, ...],
+    offset: int,
+    size: int,
+    part: Callable[[int, int], bytes],
+) -> Array:
+    """A view of `size` bytes, of which `part` gives some. Strides and offset count values."""
+    numbers = (offset, *shape, *strides)
+    if len(shape) != len(strides) or not all(type(n) is int and n >= 0 for n in numbers):
+        raise ImageError("damaged: an array's shape is broken")
+    (count, *row), (pitch, *inner) = shape or (1,), strides or (0,)
+    extent = 1 + sum((side - 1) * stride for side, stride in zip(row, inner, strict=True))
+    if math.prod(shape) and (offset + (count - 1) * pitch + extent) * dtype.itemsize > size:
+        raise ImageError("damaged: an array is larger than its data")
+
+    def runs() -> Iterator[np.ndarray]:
+        if not math.prod(shape):
+            yield np.empty(shape, dtype)
+            return
+        check_length(math.prod(row) * dtype.itemsize)
+        if extent * dtype.itemsize > _MAX_COLUMN_BYTES:
+            raise ImageError("too large for its order of axes; save a contiguous copy of it")
+        step = max(1, max(RUN_BYTES // dtype.itemsize, extent) // max(pitch, math.prod(row)))
+        steps = [stride * dtype.itemsize for stride in (pitch, *inner)]
+        for start in range(0, count, step):
+            rows = min(step, count - start)
+            length = ((rows - 1) * pitch + extent) * dtype.itemsize
+            if len(data := part((offset + start * pitch) * dtype.itemsize, length)) < length:
+                raise Truncated("truncated: it ends before its last row")
+            yield np.ndarray((rows, *row), dtype, data, strides=steps).copy()
+
+    return Array(key, tuple(shape), dtype, runs, packed=True)
+
+
 def span(file: BinaryIO, start: int, size: int) -> Iterator[bytes]:
     """Up to `size` bytes of a file that others read meanwhile."""
     for at in range(start, start + size, BLOCK_BYTES):

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
-from vbd_scan.datasets.sources.readers.stores.batches import Editor
+from vbd_scan.datasets.sources.readers.stores.batches import Editor, listing_fields, outlined
 from vbd_scan.datasets.sources.readers.stores.columns import FIRST_ROWS, Table, batch_rows
 from vbd_scan.datasets.sources.readers.stores.edit import ROW_BYTES, Edit
+from vbd_scan.datasets.sources.readers.stores.outline import Column
 from vbd_scan.errors import ImageError
 
 _FILE_MAGIC = b"ARROW1"
@@ -20,6 +21,12 @@ def read(container: Container) -> Iterator[Row | Fault]:
     table = Table(container, mapped.reader.schema)
     yield from table.read(mapped.batches(ROW_BYTES if table.has_bytes else 1))
     mapped.check_end()
+
+
+def outline(container: Container) -> Iterator[Column]:
+    rows = sum(map(len, _Mapped(container).batches(0)))
+    mapped = _Mapped(container)
+    yield from outlined(listing_fields(mapped.reader.schema), mapped.batches(0), rows)
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

@@ -9,14 +9,16 @@ import pyarrow as pa
 
 from vbd_scan.datasets.sources.entries import Slice, read_content
 from vbd_scan.datasets.sources.readers import Container, Row
-from vbd_scan.datasets.sources.readers.stores.columns import Table, is_file_cell, is_text
+from vbd_scan.datasets.sources.readers.stores.columns import Table, is_file_cell, is_listing
 from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row
+from vbd_scan.datasets.sources.readers.stores.outline import Cell, Column, cell_of, with_texts
 
 
 class Editor:
     def __init__(self, container: Container, schema: pa.Schema, edit: Edit) -> None:
         self._table, self._edit = Table(container, schema), edit
         self._dropped = {at[1] for at in map(part_and_row, edit.dropped) if at and at[0]}
+        self._dropped.update(*edit.rows.values())
         self._labels = {at[1]: new for n, new in edit.labels.items() if (at := part_and_row(n))}
         # A column that was not read stays, so that the features still fit, but holds nothing.
         parts = {name for name in edit.dropped if "/" not in name or not part_and_row(name)}
@@ -30,7 +32,6 @@ class Editor:
         start = 0
         for batch in filter(len, batches):
             columns = self._relabelled(batch, start)
-            self._unlist(batch, start)
             rows = [item for item in self._table.rows(batch, start) if type(item) is Row]
             for row in rows:
                 part, number = part_and_row(row.name) or ("", -1)
@@ -41,6 +42,8 @@ class Editor:
             for at, field in enumerate(self.schema):
                 if at in self._emptied:
                     columns[at] = pa.nulls(len(batch), field.type)
+                elif (self._edit.values or self._edit.renamed) and is_listing(field.type):
+                    columns[at] = self._revalued(columns[at], field.name, start)
                 elif files and is_file_cell(field.type):
                     columns[at] = self._embedded(columns[at], field.name, start, files)
             yield from self._kept(pa.RecordBatch.from_arrays(columns, schema=self.schema), start)
@@ -63,12 +66,13 @@ class Editor:
             columns[at] = pa.array(values, columns[at].type)
         return columns
 
-    def _unlist(self, batch: pa.RecordBatch, start: int) -> None:
-        for cells in batch.columns if self._edit.files else ():
-            for row, value in enumerate(cells.to_pylist() if is_text(cells.type) else (), start):
-                if value and value.removeprefix("./") in self._edit.files:
-                    self._dropped.add(row)
-                    self.lost.append(value)
+    def _revalued(self, cells: pa.Array, name: str, start: int) -> pa.Array:
+        new, texts = (
+            self._edit.values.get(name, {}),
+            with_texts(cells.to_pylist(), self._edit.renamed),
+        )
+        values = [new.get(row, old) for row, old in enumerate(texts, start)]
+        return pa.array(values, cells.type)
 
     def _embedded(self, cells: pa.Array, name: str, start: int, files: dict[str, Any]) -> pa.Array:
         """With the bytes of the files that cells only name, so that the copy stands alone."""
@@ -88,6 +92,18 @@ class Editor:
         for before, after in zip([-1, *gone], [*gone, len(batch)], strict=True):
             if after > before + 1:
                 yield batch.slice(before + 1, after - before - 1)
+
+
+def listing_fields(schema: pa.Schema) -> list[str]:
+    return [field.name for field in schema if is_listing(field.type)]
+
+
+def outlined(names: list[str], batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[Column]:
+    cells: dict[str, list[Cell]] = {name: [] for name in names}
+    for batch in batches if names else ():
+        for name, found in cells.items():
+            found += map(cell_of, batch.column(batch.schema.names.index(name)).to_pylist())
+    yield from (Column(name, rows, found) for name, found in (cells or {"": []}).items())
 
 
 def _among(column: str, parts: set[str]) -> bool:

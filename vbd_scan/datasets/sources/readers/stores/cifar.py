@@ -12,6 +12,7 @@ from vbd_scan.datasets.sources.readers.stores import names
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, Truncated, raw, span
 from vbd_scan.datasets.sources.readers.stores.edit import Edit
 from vbd_scan.datasets.sources.readers.stores.labels import Coding
+from vbd_scan.datasets.sources.readers.stores.outline import Column
 from vbd_scan.datasets.sources.readers.stores.pixels import as_file
 from vbd_scan.datasets.sources.readers.stores.rewrites import Rewrite
 from vbd_scan.datasets.sources.spelt import WAY_OUT
@@ -49,6 +50,10 @@ def read(container: Container) -> Iterator[Row]:
         yield Row(str(row), as_file([image]), coding.read(int(record[at - 1])), split)
     if size % form.record_bytes:
         raise Truncated("truncated CIFAR batch: it ends inside an image")
+
+
+def outline(container: Container) -> Iterator[Column]:
+    yield Column("", _records(container, container.file.seek(0, os.SEEK_END))[1].count, [])
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from vbd_scan.datasets.sources.entries import Slice
+from vbd_scan.datasets.sources.entries import Slice, read_content
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import features, names
 from vbd_scan.datasets.sources.readers.stores.labels import Coding, are_flags, label_text
@@ -83,8 +83,7 @@ class Table:
 
     def rows(self, batch: pa.RecordBatch, start: int) -> Iterator[Row | Fault]:
         """The images of a batch whose first row is the table's row `start`."""
-        columns = [column for column in self._columns if column.has_bytes]
-        columns = columns or [column for column in self._columns if column.has_text]
+        columns = [column for column in self._columns if column.has_bytes or column.has_text]
         if not columns:
             return
         cells = zip(*(column.of(batch).to_pylist() for column in columns), strict=True)
@@ -96,12 +95,12 @@ class Table:
                 if column.is_images and type(data) is bytes and len(data) <= MAX_FILE_BYTES:
                     found = True
                     yield Row(f"{column.name}/{row}", data, labels, split)
-                elif type(value) is str:
-                    if place := self._file_elsewhere(value):
-                        yield Row(f"{column.name}/{row}", place, labels, split)
                 elif value is not None:
+                    name = f"{column.name}/{row}"
                     found |= column.is_images
-                    for item in self._cell(column, f"{column.name}/{row}", value):
+                    files = self._cell(column, name, value) if column.has_bytes else ()
+                    named = self._named(name, value, values) if column.has_text else ()
+                    for item in (*files, *named):
                         found = True
                         yield Row(*item[:2], labels, split) if type(item) is Row else item
             if not found and (first := next((c for c in columns if c.is_images), None)):
@@ -113,7 +112,7 @@ class Table:
             assert self.label_column is not None
             field = self._schema.field(self.label_column)
             feature = self._features.get(field.name)
-            if not self._features and not _holds(field.type, is_text):
+            if not self._features and not _holds(field.type, _is_text):
                 feature = features.beside(self._container, self._schema.names).get(field.name)
             lists = [v for v in batch.column(self.label_column).to_pylist() if isinstance(v, list)]
             even = len({len(value) for value in lists}) == 1 and len(lists[0]) > 1
@@ -137,13 +136,32 @@ class Table:
                     return Slice(place, 0, status.st_size)
         raise ImageError(f"its image is not in the table, and {path[:200]} is no file here")
 
-    def _file_elsewhere(self, text: str) -> Slice | None:
-        """An image that a table of paths names, and that a walk of its folder would not meet."""
-        if named_like_image(text) and (os.path.isabs(text) or text.startswith("..")):
-            with suppress(ImageError):
-                place, home = self.file_named(text), os.path.dirname(self._container.on_disk or "")
-                return None if home and place.file.startswith(home + os.sep) else place
-        return None
+    def _named(self, name: str, value: Any, row: Any) -> Iterator[Row | Fault]:
+        """The images that a cell's paths name, but for those that the walk or the row has."""
+        on_disk, walked = self._container.on_disk, self._container.walked
+        for number, text in enumerate(filter(named_like_image, _texts(value))):
+            inner = name if type(value) is str else f"{name}.{number}"
+            leaves = os.path.isabs(text) or text.startswith("..")
+            if "://" in text or not (leaves or on_disk):
+                continue
+            try:
+                place = self.file_named(text)
+            except ImageError as error:
+                if on_disk and not walked and not self._has_photographs:
+                    yield Fault(inner, str(error))
+                continue
+            folders = [os.path.dirname(on_disk or "")] if leaves and walked else walked
+            ways = place.file, os.path.realpath(place.file)
+            if any(way.startswith(folder + os.sep) for way in ways for folder in folders if folder):
+                continue
+            held = [data for data, _ in _files(row) if data and len(data) == place.size]
+            if not held or read_content(place) not in held:
+                yield Row(inner, place)
+
+    @property
+    def _has_photographs(self) -> bool:
+        """If so, a path beside them may be only what a file was once called."""
+        return any(c.is_images and not names.words_of(c.name) & names.MAPS for c in self._columns)
 
     def _cell(self, column: _Column, name: str, value: Any) -> Iterator[Row | Fault]:
         """A cell of any nesting, in a column that may or may not be of images."""
@@ -241,7 +259,7 @@ def _columns(field: pa.Field, name: str, steps: tuple[int, ...], feature: Any) -
             yield from _columns(inner, f"{name}.{inner.name}", (*steps, at), inner_feature)
     elif not features.has_type(feature, "Audio"):
         has_bytes = _holds(kind, _is_bytes) or _holds(kind, is_file_cell)
-        has_text = _holds(kind, is_text, past=is_file_cell)
+        has_text = _holds(kind, _is_text, past=is_file_cell)
         words = {word for word in names.words_of(name) if not word.isdigit()} - {"bytes", "data"}
         named = bool(words) and words <= _FILE_WORDS
         is_images = has_bytes and (named or features.has_type(feature, "Image"))
@@ -266,8 +284,14 @@ def _is_bytes(kind: pa.DataType) -> bool:
     return not kind.num_fields and "binary" in str(kind)
 
 
-def is_text(kind: pa.DataType) -> bool:
+def _is_text(kind: pa.DataType) -> bool:
     return not kind.num_fields and "string" in str(kind)
+
+
+def is_listing(kind: pa.DataType) -> bool:
+    """Whether a column of this type can name or number images, and holds none."""
+    names_them = _holds(kind, _is_text) or pa.types.is_integer(kind)
+    return bool(names_them) and not _holds(kind, _is_bytes)
 
 
 def _is_number(kind: pa.DataType) -> bool:
@@ -284,6 +308,16 @@ def _files(value: Any) -> Iterator[tuple[bytes | None, str | None]]:
     elif isinstance(value, dict | list | tuple):
         for inner in value.values() if isinstance(value, dict) else value:
             yield from _files(inner)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Those that are no file's own name, at any nesting."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | tuple):
+        yield from (text for inner in value for text in _texts(inner))
+    elif isinstance(value, dict) and value.keys() != {"bytes", "path"}:
+        yield from _texts(list(value.values()))
 
 
 def _without_files(value: Any) -> Any:

@@ -15,8 +15,10 @@ class Edit:
     # For a file with no images that has a row for each image of another file, such as MNIST's
     # labels: how many those are. The names above are then that file's.
     follows: int = 0
-    # For a table that only lists files: the rows that name one of these go.
-    files: frozenset[str] = frozenset()
+    # By the key of an array or a column: the rows that go, and the new values of others.
+    rows: Mapping[str, frozenset[int]] = field(default_factory=dict)
+    values: Mapping[str, Mapping[int, int]] = field(default_factory=dict)
+    renamed: Mapping[str, str] = field(default_factory=dict)  # texts to replace, in any cell
 
 
 def row_name(part: str, row: int) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, raw, span
 from vbd_scan.datasets.sources.readers.stores.edit import Edit
+from vbd_scan.datasets.sources.readers.stores.outline import Column, of_arrays
 from vbd_scan.datasets.sources.readers.stores.rewrites import plan
 from vbd_scan.datasets.sources.readers.stores.stacks import Arrays
 from vbd_scan.errors import ImageError
@@ -29,6 +30,10 @@ def read(container: Container) -> Iterator[Row | Fault]:
         raise ImageError(
             f"damaged: it is {'longer' if spare > 0 else 'shorter'} than its header says"
         )
+
+
+def outline(container: Container) -> Iterator[Column]:
+    return of_arrays([_array(container.file)[0]])
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

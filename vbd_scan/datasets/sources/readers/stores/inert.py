@@ -6,13 +6,17 @@ long strings stay in the file.
 """
 
 import codecs
+import itertools
 import os
 import pickle
 import pickletools
 import struct
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
 
 from vbd_scan.datasets.sources.readers.stores.arrays import span
 from vbd_scan.datasets.sources.spelt import WAY_OUT
@@ -23,7 +27,16 @@ MAX_STEPS = 5_000_000  # of a pickle, and of a walk over it: ImageNet's labels a
 _MAX_DEPTH = 32
 _IN_MEMORY_BYTES = 512  # a longer string stays in the file
 _NUMPY = [f"numpy.{top}.{part}" for top in ("core", "_core") for part in ("multiarray", "numeric")]
+_STORAGES = {"Untyped": "u1", "Bool": "?", "Byte": "u1", "Char": "i1", "Short": "<i2", "Int": "<i4"}
+_STORAGES |= {"Long": "<i8", "Half": "<f2", "BFloat16": "<u2", "Float": "<f4", "Double": "<f8"}
+# By PyTorch's names for its storages and its newer types.
+TENSOR_TYPES = {f"{name}Storage": code for name, code in _STORAGES.items()}
+TENSOR_TYPES |= {"uint16": "<u2", "uint32": "<u4", "uint64": "<u8"}
 _ALLOWED = {
+    *(("torch", name) for name in (*TENSOR_TYPES, "Size")),
+    *(("torch._utils", f"_rebuild_{name}") for name in ("tensor_v2", "tensor_v3", "parameter")),
+    *(("torch.storage", "UntypedStorage"), ("torch.utils.data.dataset", "TensorDataset")),
+    ("collections", "OrderedDict"),
     *((module, name) for module in _NUMPY for name in ("_reconstruct", "_frombuffer", "scalar")),
     *(("numpy", "ndarray"), ("numpy", "dtype"), ("_codecs", "encode")),
     *(("builtins", "bytes"), ("__builtin__", "bytes")),
@@ -54,8 +67,15 @@ _STRINGS: dict[str, tuple[int, type]] = {
 _OPENERS: dict[type, tuple[bytes, str]] = {
     OldString: (pickle.BINSTRING, "<i"),
     bytes: (pickle.BINBYTES8, "<Q"),
-    str: (pickle.BINUNICODE8, "<Q"),
+    str: (pickle.BINUNICODE, "<I"),
     bytearray: (pickle.BYTEARRAY8, "<Q"),
+}
+# Around a container's items. `torch.load` knows no other way with `weights_only`.
+_FRAMES: dict[type, tuple[bytes, bytes]] = {
+    tuple: (b"", pickle.TUPLE),
+    list: (pickle.EMPTY_LIST, pickle.APPENDS),
+    dict: (pickle.EMPTY_DICT, pickle.SETITEMS),
+    OrderedDict: (b"ccollections\nOrderedDict\n)R", pickle.SETITEMS),
 }
 
 
@@ -66,6 +86,16 @@ class Blob:
     type: type
     size: int
     blocks: Callable[[], Iterable[bytes]]
+    place: tuple[BinaryIO, int] | None = None
+
+    @staticmethod
+    def within(file: BinaryIO, start: int, size: int, kind: Any = bytes) -> "Blob":
+        return Blob(kind, size, lambda: span(file, start, size), (file, start))
+
+    def part(self, start: int, size: int) -> bytes:
+        assert self.place
+        self.place[0].seek(self.place[1] + start)
+        return self.place[0].read(size)
 
 
 @dataclass(frozen=True)
@@ -74,17 +104,36 @@ class Global:
     name: str
 
 
+_TENSOR_DATASET = Global("torch.utils.data.dataset", "TensorDataset")
+
+
 @dataclass(eq=False)
 class Call:
     function: Global
     arguments: tuple[Any, ...]
     state: Any = None
+    is_instance: bool = False  # `function` is a class
+
+
+@dataclass(eq=False)
+class Storage:
+    """PyTorch's reference to bytes outside the pickle."""
+
+    type: Global
+    key: str
+    count: int
+    blob: Blob | None = None
+
+    @property
+    def item_bytes(self) -> int:
+        return np.dtype(TENSOR_TYPES[self.type.name]).itemsize
 
 
 class Loaded(NamedTuple):
     value: Any
     protocol: int  # for writing it back
     blob_bytes: int  # each as often as it is referred to
+    storages: dict[str, Storage]
 
 
 def load(file: BinaryIO) -> Loaded:
@@ -94,7 +143,9 @@ def load(file: BinaryIO) -> Loaded:
         value = machine.run()
     except (ValueError, IndexError, KeyError, TypeError, AttributeError, OverflowError):
         raise ImageError("truncated or damaged pickle") from None
-    return Loaded(value, 2 if machine.old else max(4, machine.protocol), _weigh(value))
+    return Loaded(
+        value, 2 if machine.old else max(4, machine.protocol), _weigh(value), machine.storages
+    )
 
 
 def dump(value: Any, protocol: int) -> Iterator[bytes]:
@@ -112,6 +163,7 @@ class _Machine:
         self._below: list[list[Any]] = []  # what lies under each mark
         self._memo: dict[int, Any] = {}
         self.protocol, self.old = 0, False
+        self.storages: dict[str, Storage] = {}
 
     def run(self) -> Any:
         for _ in range(MAX_STEPS):
@@ -137,7 +189,7 @@ class _Machine:
         self.old |= kind is OldString
         if size > _IN_MEMORY_BYTES:
             self._file.seek(start + size)
-            return Blob(kind, size, lambda: span(self._file, start, size))
+            return Blob.within(self._file, start, size, kind)
         data = self._file.read(size)
         return data.decode(errors="surrogatepass") if kind is str else kind(data)
 
@@ -168,6 +220,16 @@ class _Machine:
         elif name == "BUILD" and type(stack[-2]) is Call:
             state = stack.pop()
             stack[-1].state = state
+        elif name == "BUILD" and type(stack[-2]) is OrderedDict:
+            if stack.pop().keys() != {"_metadata"}:  # a state dict's versions
+                raise _refusal("a dictionary with attributes")
+        elif name == "NEWOBJ" and stack[-2:] == [_TENSOR_DATASET, ()]:
+            stack[-2:] = [Call(_TENSOR_DATASET, (), is_instance=True)]
+        elif name == "BINPERSID":
+            _, kind, key, _, count, *view = stack.pop()
+            if any(view) or kind.name not in TENSOR_TYPES or type(key) is not str or count < 0:
+                raise ValueError
+            stack.append(self.storages.setdefault(key, Storage(kind, key, count)))
         elif name == "PROTO":
             self.protocol = min(argument, 5)
         elif name != "FRAME":
@@ -182,7 +244,7 @@ class _Machine:
             self._stack += [{}] if name == "DICT" else []
             if not all(isinstance(key, str | bytes | int | Call | None) for key in items[::2]):
                 raise _refusal("a key that is no name")  # hashing nested tuples may never end
-            dict.update(self._stack[-1], zip(items[::2], items[1::2], strict=True))
+            self._stack[-1].update(zip(items[::2], items[1::2], strict=True))
 
 
 def _global(module: object, name: object) -> Global:
@@ -196,6 +258,12 @@ def _global(module: object, name: object) -> Global:
 def _call(function: object, arguments: object) -> Any:
     if not isinstance(function, Global) or not isinstance(arguments, tuple):
         raise TypeError
+    if function.name == "OrderedDict" and not any(arguments):
+        return OrderedDict()
+    if function.name in ("Size", "_rebuild_parameter"):
+        return arguments[0]
+    if function.module != "torch._utils" and function.module.startswith(("torch", "collections")):
+        raise _refusal(f"a call of {function.name}")
     # These two are how Python 3 spells bytes for Python 2.
     if function.name == "bytes":
         if arguments:
@@ -252,16 +320,18 @@ def _dumped(node: Any) -> Iterator[bytes]:
     elif isinstance(node, Call):
         yield from _dumped(node.function)
         yield from _dumped(node.arguments)
-        yield pickle.REDUCE
+        yield pickle.NEWOBJ if node.is_instance else pickle.REDUCE
         if node.state is not None:
             yield from _dumped(node.state)
             yield pickle.BUILD
+    elif isinstance(node, Storage):
+        yield from _dumped(("storage", node.type, node.key, "cpu", node.count))
+        yield pickle.BINPERSID
     elif isinstance(node, list | tuple | dict):
-        yield pickle.MARK
-        for inner in (
-            (part for pair in node.items() for part in pair) if type(node) is dict else node
-        ):
+        start, end = _FRAMES[type(node)]
+        yield start + pickle.MARK
+        for inner in itertools.chain(*node.items()) if isinstance(node, dict) else node:
             yield from _dumped(inner)
-        yield {list: pickle.LIST, tuple: pickle.TUPLE, dict: pickle.DICT}[type(node)]
+        yield end
     else:
         yield pickle.dumps(node, 2)[2:-1]  # a number or a constant, without PROTO and STOP

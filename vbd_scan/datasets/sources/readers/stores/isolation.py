@@ -55,7 +55,7 @@ def run(task: Task, container: Container) -> Iterator[Any]:
     spool = Spool()
     blocks = iter(partial(container.file.read, BLOCK_BYTES), b"")
     path = os.path.abspath(container.on_disk or spool.keep(blocks).file)
-    about = container.name, bool(container.on_disk), container.options
+    about = container.name, bool(container.on_disk), container.options, container.walked
     child = _started(pickle.dumps((task, path, about, current_folder())))
     assert child.stdin and child.stdout
     finished = False
@@ -130,7 +130,7 @@ class _Work:
     def __init__(self, task: Task, requests: IO[bytes], answers: IO[bytes]) -> None:
         self._task, self._requests, self._answers = task, requests, answers
 
-    def do(self, path: str, name: str, on_disk: bool, options: Any) -> None:
+    def do(self, path: str, name: str, on_disk: bool, options: Any, walked: Any) -> None:
         items: list[Any] = []
         size, failure = 0, None
         try:
@@ -139,7 +139,7 @@ class _Work:
             with open_regular(path) as file:
                 _limit_memory(os.fstat(file.fileno()).st_size)
                 place = path if on_disk else None
-                container = Container(name, place, file, options, spend, self._sibling)
+                container = Container(name, place, file, options, spend, self._sibling, walked)
                 for item in function(container, *self._task.arguments):
                     items.append(item)
                     size += len(item.content) if type(item) is Row else 0

@@ -11,6 +11,7 @@ IMAGES = PICTURES | {"x", "data", "inputs"}
 LABELS = frozenset({"y", "label", "labels", "lbls", "target", "targets", "class", "category"})
 MASKS = frozenset({"mask", "masks", "seg", "segmentation", "segmentations"})
 MAPS = MASKS | LABELS - {"class", "category"}  # a group of one class's images may be named so
+LATENTS = frozenset({"latent", "latents", "embedding", "embeddings"})
 STATISTICS = frozenset({"mean", "std"})
 # These have a row for each image too, and are never its label.
 BOOKKEEPING = STATISTICS | {"id", "ids", "index", "indices", "idx", "weight", "weights", "split"}

@@ -16,6 +16,7 @@ from vbd_scan.datasets.sources.readers.stores import inert, names, pickles
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, of_cells, raw, span, unread
 from vbd_scan.datasets.sources.readers.stores.edit import Edit
 from vbd_scan.datasets.sources.readers.stores.likeness import may_hold_image
+from vbd_scan.datasets.sources.readers.stores.outline import Column, of_arrays
 from vbd_scan.datasets.sources.readers.stores.rewrites import plan
 from vbd_scan.datasets.sources.readers.stores.stacks import Arrays
 from vbd_scan.errors import ImageError
@@ -33,6 +34,10 @@ def read(container: Container) -> Iterator[Row | Fault]:
     yield from _store(container, array).rows()
     if spare > 0:
         raise ImageError("more data follows its array; save each array in a file of its own")
+
+
+def outline(container: Container) -> Iterator[Column]:
+    return of_arrays([_array(container.file)[0]])
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

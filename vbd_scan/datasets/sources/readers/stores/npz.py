@@ -12,6 +12,7 @@ from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import npy
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, Truncated, raw
 from vbd_scan.datasets.sources.readers.stores.edit import Edit
+from vbd_scan.datasets.sources.readers.stores.outline import Column, of_arrays
 from vbd_scan.datasets.sources.readers.stores.rewrites import plan
 from vbd_scan.datasets.sources.readers.stores.stacks import Arrays
 from vbd_scan.errors import ImageError
@@ -20,6 +21,11 @@ from vbd_scan.errors import ImageError
 def read(container: Container) -> Iterator[Row | Fault]:
     with zipfile.ZipFile(container.file) as archive:
         yield from _store(container, list(_arrays(container, archive))).rows()
+
+
+def outline(container: Container) -> Iterator[Column]:
+    with zipfile.ZipFile(container.file) as archive:
+        yield from of_arrays(_arrays(container, archive))
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
-from vbd_scan.datasets.sources.readers.stores.batches import Editor
+from vbd_scan.datasets.sources.readers.stores.batches import Editor, listing_fields, outlined
 from vbd_scan.datasets.sources.readers.stores.columns import (
     BATCH_BYTES,
     FIRST_ROWS,
@@ -15,6 +15,7 @@ from vbd_scan.datasets.sources.readers.stores.columns import (
     batch_rows,
 )
 from vbd_scan.datasets.sources.readers.stores.edit import ROW_BYTES, Edit
+from vbd_scan.datasets.sources.readers.stores.outline import Column
 
 _MAX_GROUP_BYTES = 16 << 20  # a row group waits in memory until it is written
 _FRAME_BYTES = 12  # the two marks, and the footer's length
@@ -32,6 +33,14 @@ def read(container: Container) -> Iterator[Row | Fault]:
     declared = max(declared, rows * (ROW_BYTES if table.has_bytes else 1))
     container.spend(declared)
     yield from table.read(_batches(container, file, declared))
+
+
+def outline(container: Container) -> Iterator[Column]:
+    file = _opened(container)
+    if not _is_summary(container, file):
+        fields = listing_fields(file.schema_arrow)
+        batches = file.iter_batches(columns=fields, use_threads=False)
+        yield from outlined(fields, batches, file.metadata.num_rows)
 
 
 def write(container: Container, target: str, edit: Edit) -> Iterator[str]:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from vbd_scan.datasets.sources.readers.stores import names
+from vbd_scan.datasets.sources.readers.stores import indices, names
 from vbd_scan.datasets.sources.readers.stores.arrays import Array
 from vbd_scan.datasets.sources.readers.stores.edit import Edit, part_and_row
+from vbd_scan.datasets.sources.readers.stores.outline import cell_of, with_texts
 from vbd_scan.datasets.sources.readers.stores.roles import Role
 from vbd_scan.datasets.sources.readers.stores.stacks import Arrays, Stack, label_values
+from vbd_scan.datasets.sources.split_names import HELD_OUT
 from vbd_scan.errors import ImageError
 
 
@@ -62,15 +64,18 @@ def plan(store: Arrays, edit: Edit) -> Plan:
     rows = {mates: _team(store, team, edit, made) for mates, team in teams.items()}
     singles = [stack for stack in store.stacks if stack.role is Role.SINGLE]
     _singles(singles, edit, made)
+    for array in store.arrays:
+        values = {**edit.values.get(array.key, {}), **_renamed(array, edit.renamed)}
+        if values or array.key in edit.rows:
+            made.rewrites[array] = Rewrite(set(edit.rows.get(array.key, ())), values)
+        elif array not in made.rewrites and (new := _renumbered(array, teams, rows)):
+            made.rewrites[array] = new
     taken = {*made.rewrites, *made.omitted, *(stack.images for stack in singles)}
     for array in store.arrays:
         if array.shape and array not in taken and _may_follow(store, array):
             owners = _owners(array, teams)
             if any(rows[owner] != rows[owners[0]] for owner in owners):
-                raise ImageError(
-                    f"cannot tell which images the array '{array.key}' goes with; "
-                    "save each array of images in a file of its own"
-                )
+                raise _unclear(array)
             if owners:
                 made.rewrites[array] = Rewrite(rows[owners[0]])
     for array, rewrite in list(made.rewrites.items()):
@@ -93,6 +98,49 @@ def _team(store: Arrays, team: list[Stack], edit: Edit, made: Plan) -> set[int]:
     if labels and labels in store.arrays:
         made.rewrites[labels] = Rewrite(dropped, values)
     return dropped
+
+
+def _renamed(array: Array, renamed: Mapping[str, str]) -> dict[int, Any]:
+    if not renamed or array.is_numeric or array.fault or not array.shape:
+        return {}
+    pairs = ((old, with_texts(old, renamed)) for old in array.values())
+    return {row: new for row, (old, new) in enumerate(pairs) if cell_of(new) != cell_of(old)}
+
+
+def _renumbered(
+    array: Array, teams: dict[object, list[Stack]], gone: dict[object, set[int]]
+) -> Rewrite | None:
+    """For an array of the numbers of images: those of its own split, or else of training."""
+    is_line = array.is_numeric and array.dtype.kind != "b" and array.size == array.count
+    if not (array.shape and is_line and indices.named_like_indices(array.key)):
+        return None
+    numbers = array.whole().ravel()
+    if (numbers % 1).any():
+        return None
+    values, split = [int(number) for number in numbers], names.split_of(array.key)
+    own = {mates: team for mates, team in teams.items() if split and team[0].split == split}
+    if any(team[0].count == array.count for team in own.values()):
+        return None
+    others = {mates: team for mates, team in teams.items() if team[0].split not in HELD_OUT}
+    found = [
+        indices.renumbered(values, gone[mates], first)
+        for mates, team in (own or others or teams).items()
+        if (first := indices.first_number(array.key, values, team[0].count)) is not None
+    ]
+    if any(new != found[0] for new in found):
+        raise _unclear(array)
+    if not found:
+        return None
+    changed = {row: new for row, new in enumerate(found[0]) if new != values[row]}
+    dropped = {row for row, new in changed.items() if new is None}
+    return Rewrite(dropped, {row: new for row, new in changed.items() if new is not None})
+
+
+def _unclear(array: Array) -> ImageError:
+    return ImageError(
+        f"cannot tell which images the array '{array.key}' goes with; "
+        "save each array of images in a file of its own"
+    )
 
 
 def _singles(singles: list[Stack], edit: Edit, made: Plan) -> None:

@@ -58,6 +58,8 @@ def role_of(array: Array, name: str, labelled: bool, beside_images: bool) -> Rol
         return _of_line(array, words, beside_images)
     if (words & names.STATISTICS and _fits_one_image(array.shape)) or _is_annotation(array, words):
         return Role.OTHER
+    if words & names.LATENTS and _are_latents(array):
+        return Role.OTHER
     if is_plain_stack(array):
         return Role.STACK
     if sum(side >= _MIN_STACK_SIDE for side in array.shape) < 2 and not _flat(array):
@@ -121,6 +123,12 @@ def _is_annotation(array: Array, words: frozenset[str]) -> bool:
     if colour or not words & names.MAPS or (words & names.PICTURES and not words & names.MASKS):
         return False
     return len(np.unique(sample_of(array.head()))) <= _MAX_MASK_VALUES
+
+
+def _are_latents(array: Array) -> bool:
+    """An autoencoder's codes are smooth like pictures, but signed and in four planes or more."""
+    planes = len(array.shape) > 2 and array.shape[-3] >= 4 and array.shape[-1] not in CHANNELS
+    return planes and array.dtype.kind == "f" and bool(sample_of(array.head()).min() < 0)
 
 
 def _is_one_image(array: Array) -> bool:

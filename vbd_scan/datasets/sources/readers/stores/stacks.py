@@ -14,6 +14,7 @@ from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import names, pixels
 from vbd_scan.datasets.sources.readers.stores.arrays import Array, loaded
 from vbd_scan.datasets.sources.readers.stores.edit import ROW_BYTES, row_name
+from vbd_scan.datasets.sources.readers.stores.indices import says_indices
 from vbd_scan.datasets.sources.readers.stores.labels import Coding, label_text
 from vbd_scan.datasets.sources.readers.stores.likeness import flat_shapes
 from vbd_scan.datasets.sources.readers.stores.roles import Role, is_plain_stack, role_of
@@ -166,7 +167,8 @@ class Arrays:
             return True
         if words & names.LABELS:
             return len(array.shape) <= 2 or array.size == array.count
-        return len(array.shape) == 1 and not words & (names.BOOKKEEPING | names.IMAGES)
+        is_other = words & (names.BOOKKEEPING | names.IMAGES) or says_indices(array.key)
+        return len(array.shape) == 1 and not is_other
 
     def _labels(self, images: Array) -> Array | None:
         split = names.split_of(images.key)
