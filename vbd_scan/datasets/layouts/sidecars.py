@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 from xml.etree import ElementTree
 
 from vbd_scan.datasets.layouts.manifests import place_of
@@ -91,7 +92,7 @@ def labels_in(suffix: str, data: bytes | None, options: LayoutOptions = AUTO) ->
     if suffix == ".cls":
         found = [text] if len(text) <= _MAX_LABEL_CHARACTERS else []
     elif suffix == ".xml":
-        found = list(map(class_name, _voc_names(data or b"")))
+        found = list(map(class_name, _voc_names(text)))
     elif suffix == ".txt":
         boxes = [_YOLO_LINE.fullmatch(line) for line in text.splitlines() if line.strip()]
         found = [box[1] for box in boxes if box] if all(boxes) else []
@@ -127,14 +128,14 @@ def _text(data: bytes | None) -> str:
     return (data or b"").decode("utf-8-sig", "replace").replace("\0", "")
 
 
-def _voc_names(data: bytes) -> list[str]:
-    """One that is not in the encoding that it states, or has no root, is tried again as text."""
-    body = _text(data).rpartition("?>")[2]
-    for document in (data, f"<root>{body}</root>") if data else ():
-        with suppress(SyntaxError, ValueError, LookupError):
-            objects = ElementTree.fromstring(document).iter("object")
-            return [one.findtext("name") or "" for one in objects]
-    return []
+def _voc_names(text: str) -> Iterator[str]:
+    """Those of the objects up to any damage."""
+    parser: Any = ElementTree.XMLPullParser(["end"])
+    with suppress(SyntaxError, ValueError):
+        parser.feed(text)
+        for _, element in parser.read_events():
+            if element.tag == "object":
+                yield element.findtext("name") or ""
 
 
 def _yaml_names(text: str) -> dict[int, str]:
