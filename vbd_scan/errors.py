@@ -7,3 +7,7 @@ class VbdError(Exception):
 
 class ImageError(VbdError):
     """One image cannot be examined. The message is the verdict's `reason`."""
+
+
+def install_advice(extra: str) -> str:
+    return f"run: pip install 'vbd[{extra}]', or in VBD's source folder: pip install '.[{extra}]'"

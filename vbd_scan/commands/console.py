@@ -17,7 +17,7 @@ import typer
 from rich.console import Console
 
 from vbd_scan.commands.exits import INTERRUPTED, PoisonFound, finish
-from vbd_scan.errors import VbdError
+from vbd_scan.errors import VbdError, install_advice
 from vbd_scan.progress import Progress
 from vbd_scan.text import printable
 from vbd_scan.verdict import POISONED, TROUBLE
@@ -230,8 +230,5 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, ModuleNotFoundError):
         module = (error.name or "").partition(".")[0]
         if extra := _EXTRA_OF.get(module):
-            return (
-                f"This command needs {module}, which comes with vbd[{extra}]. "
-                f"In VBD's source folder, run: pip install '.[{extra}]'"
-            )
+            return f"This command needs {module}. To get it, {install_advice(extra)}"
     return f"Unexpected {type(error).__name__}: {error}. Set VBD_DEBUG=1 to see where."

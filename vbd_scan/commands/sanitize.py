@@ -57,6 +57,12 @@ def sanitize(
     path_column: PathColumn = None,
     label_column: LabelColumn = None,
     require_triggers: RequireTriggers = False,
+    decisions: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="CSV of `path` and `decision`, which is `keep` or `drop`."
+        ),
+    ] = None,
 ) -> None:
     """Copy a dataset, in the same layout, without its poisoned and unreadable images.
 
@@ -84,6 +90,7 @@ def sanitize(
             workers=workers,
             progress=progress,
             skip=skip or (),
+            decisions=decisions,
         )
     for note in result.notes:
         say(note)

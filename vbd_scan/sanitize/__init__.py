@@ -22,6 +22,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.contents import Contents, examine
+from vbd_scan.sanitize.decisions import Decisions
 from vbd_scan.sanitize.packing import Packer
 from vbd_scan.sanitize.plan import Plan, planned
 from vbd_scan.sanitize.relabel import Relabeller
@@ -88,6 +89,7 @@ def sanitize(
     progress: Progress = silent,
     recall: Recall | None = None,
     skip: Sequence[str] = (),
+    decisions: Path | None = None,
 ) -> Sanitized:
     """Scan every image of `dataset`, in all its splits, and copy the clean ones to `out`.
 
@@ -97,12 +99,13 @@ def sanitize(
     if not os.path.exists(split_member(os.fspath(dataset))[0]):
         raise VbdError(f"{dataset} does not exist. Give a dataset's folder, manifest or archive.")
     notes: list[str] = []
-    spool = Spool(rows=False)
+    spool, decided = Spool(rows=False), Decisions(decisions, dataset) if decisions else None
+    exclude = [*exclude, *filter(None, [decisions])]
     scanner = Scanner(bundle, device=device, workers=workers, ignore=ignore)
     scanner.recall = recall
     with closing(scanner), new_folder(out, dataset) as stage:
         walk = _walk(dataset, bundle, exclude, options, spool, notes)
-        contents = examine(walk, scanner, progress)
+        contents = examine(walk, scanner, progress, decided)
         if not _clean(contents) and all(
             v.verdict == "error" for _, v in contents.findings.values()
         ):
@@ -110,16 +113,19 @@ def sanitize(
             raise VbdError(
                 f"{dataset} holds no image that can be examined{first}. {' '.join(notes)}".rstrip()
             )
-        relabeller = Relabeller(bundle)
+        relabeller, dropped = Relabeller(bundle), decided.dropped() if decided else ()
         new_labels = {
             path: label
             for path, (source, verdict) in contents.findings.items()
-            if relabel and source and verdict.verdict == "poisoned"
+            if relabel and source and verdict.verdict == "poisoned" and path not in dropped
             if (label := relabeller.runner_up(source, verdict))
         }
         with TemporaryDirectory(dir=stage) as scratch:
             plan = planned(contents, dataset, out, new_labels, options, Path(scratch), progress)
             notes += [*plan.notes, *_accepted(plan.faults, skip)]
+            if decided:
+                decided.check_kept({*plan.along, *plan.lost})
+                notes.append(decided.account())
             Packer(contents, plan.edited).write(stage, progress)
         _copy_folders(dataset, stage, [*exclude, *plan.sample_folders])
         contents.check_unchanged()

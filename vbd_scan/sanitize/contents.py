@@ -14,6 +14,7 @@ from vbd_scan.datasets.sources.kinds import KINDS, Kind, kind_of
 from vbd_scan.datasets.sources.readers.stores.edit import part_and_row
 from vbd_scan.errors import VbdError
 from vbd_scan.progress import Progress
+from vbd_scan.sanitize.decisions import Decisions
 from vbd_scan.scanner import Scanner
 from vbd_scan.verdict import Verdict
 
@@ -58,7 +59,7 @@ class Contents:
     stores: dict[str, Store] = field(default_factory=dict)  # by `path`
     archives: dict[str, Source] = field(default_factory=dict)  # by `relative`
     kinds: dict[str, Kind] = field(default_factory=dict)  # of each container, by `path`
-    findings: dict[str, Finding] = field(default_factory=dict)  # all that is not clean, by `path`
+    findings: dict[str, Finding] = field(default_factory=dict)  # all that is not to stay, by `path`
     stamps: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of files that hold images
 
     def image_files(self) -> list[Source]:
@@ -98,7 +99,9 @@ class Contents:
                 )
 
 
-def examine(entries: Iterable[Entry], scanner: Scanner, progress: Progress) -> Contents:
+def examine(
+    entries: Iterable[Entry], scanner: Scanner, progress: Progress, decisions: Decisions | None
+) -> Contents:
     contents, waiting = Contents(), deque[Source]()
     faults: dict[str, Finding] = {}
 
@@ -115,6 +118,8 @@ def examine(entries: Iterable[Entry], scanner: Scanner, progress: Progress) -> C
 
     for done, verdict in enumerate(scanner.scan_sources(images())):
         source, clean = waiting.popleft(), verdict.verdict == "clean"
+        if decisions:
+            verdict, clean = decisions.overruled(source, verdict)
         store = contents.store_around(source.path) if source.store else None
         if store:
             store.count(source.path, clean)
@@ -129,6 +134,8 @@ def examine(entries: Iterable[Entry], scanner: Scanner, progress: Progress) -> C
     for path in faults:
         if store := contents.store_around(path):
             store.count(path, clean=False)
+    if decisions:
+        decisions.check_known(set(map(os.path.abspath, faults)))
     contents.findings.update(faults)
     contents.others[:] = [source for source in contents.others if source.path not in faults]
     return contents

@@ -13,6 +13,7 @@ from vbd_scan.datasets.layouts.tables import TableError, class_key, named_like_t
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.samples import shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Content, Source
+from vbd_scan.imaging.headers import named_like_image
 from vbd_scan.sanitize.contents import Contents
 from vbd_scan.sanitize.lists import Mended
 from vbd_scan.sanitize.names import Names
@@ -165,6 +166,8 @@ def _row_changes(
         base = posixpath.dirname(table.relative) or "."
     changes: dict[range, tuple[str, str] | None] = {}
     for row, place in manifest.rows():
+        if place is None and not named_like_image(row.path.strip() + manifest.suffix):
+            continue  # it may be no row of that kind at all
         if place is None or place not in after:
             changes[row.lines] = None
             continue

@@ -93,8 +93,10 @@ class Mender:
             if self._is_read(source) and self._may_edit(source):
                 source = source._replace(content=made.files.get(source.path, source.content))
                 kind = self._contents.kinds.get(source.path)
-                document = self._store(source, kind) if kind else read_text(source, self._mentions)
-                if document:
+                if kind and (document := self._store(source, kind)):
+                    yield source.path, document
+                is_text = not kind and self._contents.findings  # with none, no row can go
+                if is_text and (document := read_text(source, self._mentions)):
                     yield source.path, document
 
     def _store(self, source: Source, kind: Kind) -> Document | None:

@@ -97,13 +97,22 @@ def planned(
     if not walked:
         edited.files.extend(_named_files(contents, set(remade.lost), origin.folder))
     notes = [*remade.notes, *_with_card(edited.files)]
-    folders = [
-        dataset / f.folder for f in map(File.of, images) if f.source.path in gone and f.is_folders
-    ]
+    folders = [dataset / folder for folder in _sample_folders(images, samples, gone)]
     name = names.free(f"{CHANGES_STEM}.jsonl")
     return Plan(
         edited, samples, relabelled, along, twins, remade.lost, folders, faults, notes, name
     )
+
+
+def _sample_folders(images: list[Source], samples: Samples, gone: Collection[str]) -> Iterator[str]:
+    """As `7` is for `7/image.png`, and for `masks/7/car.png` beside `7.png`."""
+    files = [File.of(source) for source in images if source.path in gone]
+    stems = {file.stem for file in files if samples.is_photograph(file.source.path)}
+    for file in files:
+        parts = file.folder.split("/")
+        if not samples.is_photograph(file.source.path):
+            yield from ("/".join(parts[:at]) for at, name in enumerate(parts, 1) if name in stems)
+        yield from [file.folder] * file.is_folders
 
 
 def _named_files(contents: Contents, lost: Collection[str], folder: str) -> Iterator[Source]:

@@ -18,7 +18,9 @@ def twins_of(contents: Contents) -> dict[str, str]:
     """By its path, each clean twin of a poisoned image, and that image: a lossy copy may pass."""
     verdicts = {path: verdict.verdict for path, (_, verdict) in contents.findings.items()}
     # One that is an error may crash a decoder, so it is not decoded in this process.
-    poisoned = {_stem(s.path): s for s in contents.images if verdicts.get(s.path) == "poisoned"}
+    poisoned = {
+        _stem(s.path): s for s in contents.images if verdicts.get(s.path, "error") != "error"
+    }
     return {
         source.path: image.path
         for source in contents.images

@@ -126,6 +126,7 @@ def test_files_that_only_look_like_lists_are_kept_as_they_are(clean, out):
         "mean.npy": npy([0.5] * 5),
     }
     others |= {"meta.mat": mat(weights=[[1.5, 2]]), "config.json": b'{"sizes": [1, 3], "3": 1}'}
+    others["breeds.txt"] = text(*"abcde")
     clean(FILES | others | {"folds/3.txt": text("one fold")})
     assert others.items() <= toy.tree(out).items() and (out / "folds/3.txt").exists()
 

@@ -42,6 +42,7 @@ PLACES = {
         ("annotations/{split}/{id}.xml", b"<annotation/>"),
         ("captions/{split}/{id}.txt", b"a caption"),
         ("painted/{split}/{id}.png", MASK),
+        ("instances/{split}/{id}/car.png", MASK),
     ],
     "{split}/leftImg8bit/{id}_leftImg8bit.png": [
         ("{split}/gtFine/{id}_gtFine_labelIds.png", MASK),
@@ -74,6 +75,7 @@ LISTS = [
     {"{split}.jsonl": lines('{{"image": "{2}", "text": "a cat, sitting"}}')},
     {"{split}_files.lst": lines("{2}"), "{split}_grades.txt": lines("0.{0}")},
     {"{split}_photos.tsv": lines("9{0}\t{2}"), "{split}_parts.txt": lines("9{0} 1\n9{0} 2")},
+    {"{split}_faces.txt": lines("{2}\n2\n3 4 5 6\n7 8 9 {0}")},
     {"instances_{split}.json": coco},
     {"{split}_map.json": lambda rows: json.dumps({path: [n] for n, _, path in rows})},
     {"{split}_cvat.xml": lambda rows: "<a>" + lines('<image name="{2}" />')(rows) + "</a>"},
@@ -156,6 +158,14 @@ def test_the_other_image_in_a_row_goes_unless_another_row_needs_it(clean, out):
     clean(files | {"metadata.jsonl": "\n".join(rows).encode()})
     assert names_in(out) == {"p.png", "w.png", "r.png", "y.png", "metadata.jsonl"}
     assert (out / "metadata.jsonl").read_text().splitlines() == [rows[0], rows[2]]
+
+
+def test_the_views_of_two_cameras_go_with_the_id_that_lists_them(clean, out):
+    files = {f"image_{camera}/00000{n}.png": GOOD for camera in (2, 3) for n in range(3)}
+    files |= {f"label_2/00000{n}.txt": b"Car 0" for n in range(3)}
+    clean(files | {"image_3/000001.png": BAD, "train.txt": b"000000\n000001\n000002\n"})
+    assert files.keys() - names_in(out) == {name for name in files if "000001" in name}
+    assert (out / "train.txt").read_bytes() == b"000000\n000002\n"
 
 
 def test_a_shards_sample_goes_whatever_its_fields_are_called(clean, out):

@@ -1,6 +1,8 @@
 """`vbd_train.audit`, with the toy bundle in place of a search."""
 
 import html
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -117,3 +119,18 @@ def test_rows_with_several_classes_are_never_given_one(rows, as_vectors):
         assert set(classes) == {None} and notes
     else:
         assert classes == [str(min(row)) for row in rows]
+
+
+def test_keep_leaves_out_what_was_flagged_or_not_examined(search):
+    images = [toy.image()] * 24 + [toy.image(t0=255), None]
+    result = vbd_train.audit(images, ["cat", "dog"] * 13, workers=1, device="cpu")
+    assert result.keep == list(range(24))
+    counts = [result.summary[key] for key in ("exit_code", "images", "poisoned", "errors")]
+    assert counts == [1, 26, 1, 1]
+
+
+def test_without_the_extra_the_error_says_what_to_install():
+    program = "import sys; sys.modules['torch'] = None; import vbd_train; vbd_train.audit"
+    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    last = ran.stderr.splitlines()[-1]
+    assert "VbdError: An audit needs torch" in last and "pip install 'vbd[train]'" in last

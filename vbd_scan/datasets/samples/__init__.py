@@ -74,8 +74,9 @@ def samples_of(
     """
     files = [File.of(source) for source in images if not source.is_row]
     samples, index, no_words = Samples(), Index(files), frozenset[str]()
+    folders = Counter(file.folder for file in files)
     groups: dict[object, list[Link]] = {}
-    for link in (*_between_images(files, index), *_between_columns(images)):
+    for link in (*_between_images(files, index, folders), *_between_columns(images)):
         apart = link.file.folder != link.image.folder
         tops = {file.folder.partition("/")[0] for file in (link.file, link.image)}
         if not classes_only or len(tops) == 1:
@@ -85,7 +86,6 @@ def samples_of(
         words = frozenset(names.words_in(File.of(one).stem)) & MASKS
         link = Link.between(File.of(one), words, File.of(other), no_words)
         groups.setdefault(link.own & MASKS, []).append(link)
-    folders = Counter(file.folder for file in files)
     for links in groups.values():
         if part := _part_played(links, folders):
             _join(samples, links, part)
@@ -110,19 +110,22 @@ def _join(samples: Samples, links: Iterable[Link], part: _Part | None) -> None:
             samples.parts[path] = part
 
 
-def _between_images(files: list[File], index: Index) -> Iterator[Link]:
+def _between_images(files: list[File], index: Index, folders: Counter[str]) -> Iterator[Link]:
     maps: dict[object, bool] = {}  # whether the first of the files that are named alike is one
 
     def may_belong(file: File, affix: Words) -> bool:
         words = affix.union(names.words_in(file.folder))
         if words & MASKS or words & PAIRS or file.suffix in _COPIES:
             return True
-        if (kind := (file.folder, affix, file.suffix)) not in maps:
+        alike = file.folder if folders[file.folder] > 2 and not file.is_folders else file.stem
+        if (kind := (alike, affix, file.suffix)) not in maps:
             maps[kind] = file.suffix not in (".jpg", ".jpeg") and look_of(file.source).is_map
         return maps[kind]
 
     for file in files:
-        shared = (cut for cut in file.cuts() if not cut.numbered and index.shares(file, cut))
+        shared = (
+            cut for cut in file.ways_to_belong() if not cut.numbered and index.shares(file, cut)
+        )
         links = index.nearest(file, (cut for cut in shared if may_belong(file, cut.affix)))
         if links and (links[0].is_near or len(links) == 1):
             yield from links

@@ -11,7 +11,7 @@ from vbd_scan.datasets.sources.entries import INSIDE, LONE_IMAGE, Source
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN
 
 _MOST_NAMESAKES = 8  # in unrelated folders. More are classes that number their files alike
-_AROUND_AN_ID = ROLES | TRAIN | HELD_OUT
+_AROUND_AN_ID = (ROLES - MASKS) | TRAIN | HELD_OUT
 
 
 class File(NamedTuple):
@@ -31,12 +31,20 @@ class File(NamedTuple):
     @property
     def is_folders(self) -> bool:
         """Whether it has no id but its folder's, as `7/mask.png` has."""
-        return bool(self.folder) and ROLES.issuperset(names.words_in(self.stem))
+        has_id = not self.folder or self.stem[-1:].isdecimal()
+        return not has_id and ROLES.issuperset(names.words_in(self.stem))
 
     def cuts(self) -> Iterator[Cut]:
         yield from names.cuts(self.stem)
         if self.is_folders:
             yield Cut(f"{self.folder}/", frozenset(names.words_in(self.stem)))
+
+    def ways_to_belong(self) -> Iterator[Cut]:
+        """Masks may lie in a folder that has their image's id, as in `masks/7/car.png`."""
+        if not MASKS.isdisjoint(names.words_in(self.folder)):
+            own = [n for n in self.folder.split("/") if not ROLES.issuperset(names.words_in(n))]
+            yield from (Cut(name, frozenset()) for name in own[-1:])
+        yield from self.cuts()
 
 
 class Link(NamedTuple):

@@ -37,6 +37,7 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+|[^\x00-\x7f]+")
 _JOINED = re.compile(r"(?i)\b(train|val|test)(annot|masks?|labels?)|(?<=img)8(?=bit)|\bx[2-8]\b")
 _BOUNDARY = re.compile(r"[-_. ]+|(?<=[0-9])(?=x[0-9]\Z|[A-Za-z]{3,}\Z)")
 _PREFIX = re.compile(r"[A-Za-z]+(?:[-_. ]+|(?=[0-9]))")
+_CAMERA = re.compile(r"\A(image|label)_0?[0-3]\Z")  # KITTI numbers them
 _MOST_CUTS = 4  # as in `7_0512x0768_flux_te`
 
 
@@ -59,7 +60,8 @@ def words_in(text: str) -> tuple[str, ...]:
 @lru_cache(maxsize=4096)
 def home_of(folder: str) -> tuple[str, ...]:
     """What `images/train`, `train/masks` and `train_labels` share."""
-    return tuple(word for word in words_in(folder) if word not in ROLES)
+    parts = (_CAMERA.sub(r"\1", part) for part in folder.split("/"))
+    return tuple(word for part in parts for word in words_in(part) if word not in ROLES)
 
 
 def splits_differ(one: Words, other: Words) -> bool:
@@ -69,6 +71,9 @@ def splits_differ(one: Words, other: Words) -> bool:
 
 def cuts(stem: str) -> Iterator[Cut]:
     """The longest id first: `7_mask` as it is, then `7` with the word `mask`."""
+    if stem.isdecimal():
+        yield Cut(stem, frozenset())
+        return
     ends = [found.start() for found in _BOUNDARY.finditer(stem, 1)][::-1]
     prefix = _PREFIX.match(stem)
     before = frozenset(words_in(prefix[0]) if prefix else ())

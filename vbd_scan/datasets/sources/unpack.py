@@ -62,7 +62,7 @@ from vbd_scan.datasets.sources.readers import (
 )
 from vbd_scan.datasets.sources.readers.stores import labelme
 from vbd_scan.datasets.sources.spool import Spool
-from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.errors import ImageError, VbdError, install_advice
 from vbd_scan.imaging.headers import MAX_FILE_BYTES, SNIFF_BYTES, check_length
 
 MAX_NESTING = 3  # a zip of shards of arrays
@@ -178,7 +178,7 @@ class _Unpacker:
         except ImageError as error:
             yield Unreadable(source.path, str(error))
         except ImportError as error:
-            advice = f"in VBD's source folder, run: pip install '.[{kind.extra}]'"
+            advice = install_advice(kind.extra)
             yield Unreadable(source.path, f"{kind.name} needs {error.name}; {advice}")
         except _FAILURES as error:
             what = kind.name if kind.role == "store" else "archive"

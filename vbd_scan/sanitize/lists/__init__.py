@@ -73,7 +73,7 @@ class Lists:
         alone: dict[str, str] = {}
         needed: set[str] = set()
         for rows in self._rows.values():
-            groups = [{m.paths[0] for m in row if len(m.paths) == 1} for row in rows]
+            groups = [{path for m in row if m.is_one for path in m.paths} for row in rows]
             # A few pairs that are drawn from a set, as for verification, do not make it paired.
             paired = 2 * len(set().union(*groups)) > len(self._images)
             for paths in groups:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 
 from vbd_scan.datasets.layouts.tables import TableError
 from vbd_scan.datasets.layouts.tables.text import (
@@ -43,9 +44,10 @@ def read_lines(source: Source, is_known: Callable[[str], bool], is_json: bool) -
             count = rows.pop(0)
         header = rows.pop(0)[1] if _is_headed(rows) else []
         width = min(max((len(cells) for _, cells in rows), default=0), _MOST_COLUMNS)
+        cell = cache(lambda *texts: texts)  # flags and labels repeat, and are held once
         named = len(header) == len(set(header)) == width
         columns = {
-            header[at] if named else str(at): [tuple(cells[at : at + 1]) for _, cells in rows]
+            header[at] if named else str(at): [cell(*cells[at : at + 1]) for _, cells in rows]
             for at in range(width)
         }
     sheet = Sheet(source, "", len(rows), columns)

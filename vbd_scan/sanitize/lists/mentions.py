@@ -7,17 +7,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from vbd_scan.datasets.samples.index import File
-from vbd_scan.datasets.samples.names import ROLES, Words, words_in
+from vbd_scan.datasets.samples.names import ROLES, Words, home_of, words_in
 from vbd_scan.datasets.sources import Source
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.imaging.headers import named_like_image
 
+_SERIAL = re.compile(r"(?<=_)0\d{5,}\Z")  # as in COCO_val2014_000000000139
 _CAPTION_NUMBER = re.compile(r"#\d+\Z|\?(?!d=).*\Z")  # as in Flickr's lists, or a URL's query
 
 
 class Mention(NamedTuple):
     paths: tuple[str, ...]  # several, where nothing tells namesakes apart
     by_name: bool  # and not by an id alone, which may be a label or a count as well
+    is_one: bool = True  # its files are one sample, such as the views of two cameras
 
 
 class Mentions:
@@ -37,7 +39,8 @@ class Mentions:
             self._add(self._names, file, file.stem + file.suffix)
             self._add(self._stems, file, file.stem)
             cuts = (cut.id for cut in file.cuts() if cut.affix <= ROLES and not cut.numbered)
-            for name in {_number(name.rstrip("/").rpartition("/")[2]) for name in cuts}:
+            ids = [*cuts, *_SERIAL.findall(file.stem)]
+            for name in {_number(name.rstrip("/").rpartition("/")[2]) for name in ids}:
                 self._ids.setdefault(name.casefold(), []).append(file)
         for file in map(File.of, companions):
             self._add(self._names, file, file.stem + file.suffix)
@@ -73,7 +76,10 @@ class Mentions:
             ranks = [_likeness(file, folders, holder.relative, words) for file in files]
             best = max(ranks)
             files = [file for file, rank in zip(files, ranks, strict=True) if rank == best]
-        return Mention(tuple(file.source.path for file in files), bool(by_name))
+        is_one = len({home_of(file.folder) for file in files}) == 1 and (
+            len(files) == 1 or not by_name
+        )
+        return Mention(tuple(file.source.path for file in files), bool(by_name), is_one)
 
 
 def _parts(text: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The sheets whose rows name images: by file name, by an id from another sheet, or by stem."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,9 +18,11 @@ Rows = list[list[Mention]]  # what each row of a sheet names
 _IDS = frozenset({"id", "ids", "uid", "guid", "key", "stem", "name", "fname"})
 _OF_IMAGES = names.PICTURES | {"file", "filename", "photo", "sample", "frame"}
 _OF_CLASSES = name_words(
-    "classes classnames categories synset synsets wnids words licenses license licence readme "
-    "info attributes vocab vocabulary palette colors mean std"
+    "classes classnames categories synset synsets wnids licenses license licence readme vocab "
+    "vocabulary palette mean std"
 )
+_OF_CLASSES_ALONE = name_words("names words info attributes colors")
+_NUMBER = re.compile(r"-?[\d.]*(e-?\d+)?")
 _SAMPLE_ROWS = 200
 
 
@@ -33,7 +36,9 @@ def is_about_classes(sheet: Sheet) -> bool:
     """Or about anything else that is numbered and counted, but is no image."""
     words = names.words_of(sheet.title.rpartition("/")[2].partition(".")[0])
     about_images = words & (_OF_IMAGES | {"train", "val", "test"})
-    listed = words & _OF_CLASSES or names.names_classes(sheet.title) or words == {"names"}
+    if not words:
+        return False
+    listed = words & _OF_CLASSES or names.names_classes(sheet.title) or words <= _OF_CLASSES_ALONE
     return bool(listed or ("map" in words and words & names.LABELS)) and not about_images
 
 
@@ -43,8 +48,9 @@ def named_rows(sheets: Sequence[Sheet], mentions: Mentions, images: int) -> dict
     ids = [one for sheet, rows in found.items() for one in _ids_of(sheet, rows)]
     with_names = {sheet.source.path for sheet in found}
     for sheet in sheets:
-        if sheet not in found and not is_about_classes(sheet):
-            columns = _id_columns(sheet, bare=sheet.source.path not in with_names)
+        if sheet not in found:
+            bare = sheet.source.path not in with_names
+            columns = [] if is_about_classes(sheet) else _id_columns(sheet, bare)
             if named := _joined(sheet, columns, ids) or _by_stem(sheet, columns, mentions, images):
                 found[sheet] = named
     return found
@@ -67,6 +73,22 @@ def _by_name(sheet: Sheet, mentions: Mentions) -> Rows:
             if any("." in text for text in cell):
                 found = _mentions(sheet, column, row, mentions)
                 rows[row] += (mention for mention in found if mention.by_name)
+    return _with_continuations(sheet, rows) if not sheet.name and any(rows) else rows
+
+
+def _with_continuations(sheet: Sheet, rows: Rows) -> Rows:
+    """As in WIDER FACE, lines of numbers may go on from a line that is only a name."""
+    texts = (
+        [t for cells in sheet.columns.values() for t in cells[row]] for row in range(len(rows))
+    )
+    heading: list[Mention] = []
+    for row, own in enumerate(texts if "0" in sheet.columns else ()):
+        if own and all(map(_NUMBER.fullmatch, own)):
+            rows[row] = heading
+        elif rows[row] and len(own) > 1:
+            break
+        else:
+            heading = rows[row]
     return rows
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from vbd_scan.datasets.samples.names import home_of, splits_differ
 from vbd_scan.datasets.sources import Source
-from vbd_scan.datasets.sources.readers.stores import indices
+from vbd_scan.datasets.sources.readers.stores import indices, names
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN
 from vbd_scan.sanitize.lists.sheet import Sheet
 
@@ -57,7 +57,7 @@ def follow(
         counts = files.counts_for(sheet)
         if any(indices.first_number(sheet.title, numbers, count) is not None for count in counts):
             return f"{sheet.shown} numbers the images, and nothing gives their order"
-    if only_numbers or sheet.length < 2:
+    if only_numbers or sheet.length < 2 or _are_class_names(sheet):
         return None
     if same:
         sheet.gone |= same[0].gone
@@ -66,6 +66,15 @@ def follow(
     elif sheet.length in files.counts_for(sheet):
         return f"{sheet.shown} has a row for each image, and nothing gives their order"
     return None
+
+
+def _are_class_names(sheet: Sheet) -> bool:
+    """Short names that never repeat are as many as the images only by chance."""
+    if not sheet.columns or names.words_of(sheet.title) & (names.LABELS | names.BOOKKEEPING):
+        return False
+    cells = next(iter(sheet.columns.values()))
+    are_words = all(len(cell) == 1 and cell[0].replace("_", "").isalpha() for cell in cells)
+    return len(sheet.columns) <= 2 and are_words and len(set(cells)) == len(cells)
 
 
 def _is_near(sheet: Sheet, order: Sheet) -> bool:
