@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -18,6 +19,10 @@ from vbd_scan.imaging.views import View
 from vbd_scan.workers import pool
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+# No test sees the network or the user's caches, but for those that ask for the real encoder.
+REAL_ENVIRONMENT = dict(os.environ)
+CACHES = tempfile.TemporaryDirectory(prefix="vbd-tests-")
+os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=f"{CACHES.name}/hub", VBD_CACHE=CACHES.name)
 
 # The same examples on every run, and no verdict that depends on how busy the machine is.
 settings.register_profile(
@@ -42,6 +47,18 @@ def forked_workers():
     with closing(Nursery()) as nursery, pytest.MonkeyPatch.context() as patch:
         patch.setattr(pool, "spawn", nursery.spawn)
         yield
+
+
+@pytest.fixture(scope="session")
+def real_encoder(tmp_path_factory):
+    """The folder of the default encoder, which is downloaded if need be."""
+    folder = tmp_path_factory.mktemp("encoder")
+    command = [sys.executable, "-m", "vbd_train.encoder", str(folder)]
+    done = subprocess.run(command, env=REAL_ENVIRONMENT, cwd=ROOT, capture_output=True, text=True)
+    if "cannot be copied" in done.stderr:
+        pytest.skip(f"THE REAL ENCODER IS NOT TESTED. {done.stderr.splitlines()[-1]}")
+    assert done.returncode == 0, done.stderr
+    return folder
 
 
 @pytest.fixture

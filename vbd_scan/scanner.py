@@ -174,7 +174,8 @@ class Scanner:
 
     @cached_property
     def _scorer(self) -> Scorer:
-        return Scorer(self.bundle, self._job.ignore, self.device, self._workers)
+        cache = self.recall.features if self.recall else None
+        return Scorer(self.bundle, self._job.ignore, self.device, self._workers, cache)
 
     def _pool(self) -> Pool:
         if self._running is None:
@@ -184,7 +185,8 @@ class Scanner:
 
                 pool = ClusterPool(self._job, self._scheduler)
             else:
-                pool = LocalPool(self._job, self._workers)
+                cache = self.recall.features if self.recall else None
+                pool = LocalPool(replace(self._job, cache=cache), self._workers)
                 if not self._job.score:
                     pool.chunk_seconds = GPU_CHUNK_SECONDS
             self._running = pool, weakref.finalize(self, pool.close)
@@ -201,9 +203,10 @@ class Scanner:
         worse = keep_worst(scores, errors, found.others.items())
         for extra, row in enumerate(repeated, count):  # the same image under another label
             again = Worst(scores.margin[extra], scores.trigger[extra], worse.get(extra, 0))
+            again = again._replace(box=scores.boxes.get(extra))
             again = Worst(fault=errors.pop(extra)) if extra in errors else again
             worse |= keep_worst(scores, errors, [(row, again)])
-        scores = Scores(scores.margin[:count], scores.trigger[:count])
+        scores = Scores(scores.margin[:count], scores.trigger[:count], scores.boxes)
         verdicts = self._verdicts([source.path for source in rows[:count]], scores, errors)
         names = {column: t.id for column, t in enumerate(self.bundle.manifest.triggers)}
         closest = list(map(names.get, scores.trigger.tolist()))
@@ -232,9 +235,8 @@ class Scanner:
                 verdicts[row] = Verdict(paths[row], "error", reason=errors.get(row, _NO_NUMBER))
             else:
                 trigger = self.bundle.manifest.triggers[column]
-                verdicts[row] = Verdict(
-                    paths[row], "poisoned", values[row], trigger.id, trigger.target_class
-                )
+                found = (values[row], trigger.id, trigger.target_class)
+                verdicts[row] = Verdict(paths[row], "poisoned", *found, box=scores.boxes.get(row))
         return verdicts
 
 

@@ -1,15 +1,26 @@
 """A labelled set of images, decoded and ready to search."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vbd_scan.imaging.views import Images, View
+from vbd_scan.imaging.views import Fitted, Image, Images, View
 
 Rows = NDArray[np.int64]  # positions in a dataset
 Floats = NDArray[np.float32]
+
+PHOTOGRAPH = Fitted(640 * 640)  # a 30-pixel sticker in a 1280×720 frame keeps 20 pixels
+PHOTOGRAPH_SIDE = 90  # from which a set's images are photographs, and not thumbnails
+
+
+@dataclass(frozen=True)
+class Reshaped:
+    """The images that the dataset's first view resizes, in their own shapes, by row."""
+
+    images: Mapping[int, Image] = field(default_factory=dict)  # in `PHOTOGRAPH`
+    scales: Mapping[int, float] = field(default_factory=dict)  # from the original to that
 
 
 @dataclass(frozen=True)
@@ -21,6 +32,7 @@ class Dataset:
     views: Mapping[View, Images]  # the dataset's own size first; may be memory maps of a disk cache
     jpeg_quality: NDArray[np.uint8]  # (N,) of the file that each image came from; 0 if lossless
     fingerprint: str  # of pixels and labels
+    reshaped: Reshaped = field(default_factory=Reshaped)
 
     @property
     def view(self) -> View:
@@ -29,3 +41,17 @@ class Dataset:
     @property
     def images(self) -> Images:
         return self.views[self.view]
+
+    @property
+    def has_photographs(self) -> bool:
+        return are_photographs(self.view)
+
+    def photograph(self, row: int) -> Image:
+        """The image in its own shape, as `PHOTOGRAPH` shows it."""
+        image = self.reshaped.images.get(int(row))
+        return np.asarray(self.images[row]) if image is None else image
+
+
+def are_photographs(view: View) -> bool:
+    """Whether a set whose usual size is `view` is large enough to be searched for regions."""
+    return min(view.height, view.width) >= PHOTOGRAPH_SIDE

@@ -1,13 +1,13 @@
-"""What either method hands to the export."""
+"""What each search hands to the export."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from torch import nn
 
-from vbd_scan.bundle.manifest import Coverage, Threshold
-from vbd_scan.imaging.views import Image, Mask, View
+from vbd_scan.bundle.manifest import Coverage, Kind, Threshold
+from vbd_scan.imaging.views import Fitted, Image, Mask, View
 from vbd_train.dataset import Rows
 from vbd_train.learning.networks import SimpleNet
 
@@ -35,10 +35,21 @@ class Pattern:
 
 @dataclass(frozen=True)
 class MarkParts:
-    """What a mark has and an overlay has not."""
+    """What a mark or a region has and an overlay has not."""
 
     summary: str
     witness: nn.Module | None
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """A detector that its search has written in ONNX, as `manifest.Trigger` describes it."""
+
+    kind: Kind
+    detector: bytes
+    heat: bytes | None = None
+    searched: Fitted | None = None
+    template: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,7 @@ class Finding:
     """
 
     pattern: Pattern
-    detector: nn.Module  # gives one logit an image
+    detector: nn.Module | Graphs  # gives one logit an image
     gradient_of: PoisonedModel | None  # whose gradient the detector reads; None if it reads pixels
     own_class: Threshold
     any_class: Threshold
@@ -115,10 +126,10 @@ class WorthALook:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The result of stages 1–5."""
+    """The result of stages 1–5, or of the searches so far."""
 
-    models: tuple[PoisonedModel, ...]  # at least one
-    findings: tuple[Finding, ...]
+    models: tuple[PoisonedModel, ...] = ()  # a bundle needs at least one
+    findings: tuple[Finding, ...] = ()
     dismissals: tuple[Dismissal, ...] = ()
     not_judged: tuple[int, ...] = ()  # classes too small to test
     doubts: Doubts | None = None
@@ -131,4 +142,21 @@ class Outcome:
         """The rows that its triggers explain, in order."""
         return np.unique(
             np.concatenate([np.empty(0, np.int64), *(f.carriers for f in self.findings)])
+        )
+
+    def free(self, count: int) -> np.ndarray:
+        """(count,) bool: the rows that none of its triggers explains."""
+        return ~np.isin(np.arange(count), self.carriers)
+
+    def plus(
+        self,
+        findings: Iterable[Finding] = (),
+        groups: Iterable[WorthALook] = (),
+        searches: Iterable[Coverage] = (),
+    ) -> "Outcome":
+        return replace(
+            self,
+            findings=(*self.findings, *findings),
+            groups=(*self.groups, *groups),
+            searches=(*self.searches, *searches),
         )

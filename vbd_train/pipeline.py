@@ -1,21 +1,25 @@
-"""From a dataset to a bundle: overlays, then marks among the other images, then the export."""
+"""From a dataset to a bundle: the encoder, each search in turn, and the export."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.bundle.manifest import Bundle, Coverage
+from vbd_scan.engine.runtime import choose_device
 from vbd_scan.progress import Progress, silent
-from vbd_train.content import patches
-from vbd_train.content.encoder import load_encoder
 from vbd_train.dataset import Dataset
+from vbd_train.embeddings import Embeddings, embed
+from vbd_train.encoder.cache import feature_cache
+from vbd_train.encoder.choice import USUAL_SIDE, choose_encoder, load_encoder
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import DoubtedLabels, Outcome
+from vbd_train.inputs import Inputs
+from vbd_train.learning.allocator import keep_freed_memory
 from vbd_train.learning.device import torch_device
+from vbd_train.learning.threads import behind
 from vbd_train.loading import Loaded, read_layout
-from vbd_train.marks import algorithm as marks
-from vbd_train.marks import coverage
-from vbd_train.overlays import algorithm as overlays
-from vbd_train.paper import algorithm as paper
-from vbd_train.settings import Settings
+from vbd_train.searches import Search, searches_for
+from vbd_train.settings import NO_ENCODER, Settings
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,9 @@ def train(dataset: Dataset, settings: Settings, progress: Progress = silent) -> 
 def check_settings(settings: Settings) -> None:
     """Raise now, before any image is read, if the device or the encoder cannot be had."""
     torch_device(settings.device)
-    if settings.encoder:
-        load_encoder(settings.encoder, patches.VIEW)
+    feature_cache()
+    if settings.encoder not in (None, NO_ENCODER):
+        load_encoder(str(settings.encoder), USUAL_SIDE)
 
 
 def examine_files(
@@ -55,20 +60,32 @@ def examine_files(
 
 def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Examined:
     """The bundle, and the labels that the images' content speaks against."""
-    device = torch_device(settings.device)
-    encoder = load_encoder(settings.encoder, dataset.view) if settings.encoder else None
+    keep_freed_memory()
+    embeddings, lacking = _embedded(dataset, settings, progress)
+    inputs = Inputs(dataset, settings, torch_device(settings.device), progress, embeddings)
+    searches, left_out = searches_for(inputs)
+    outcome, prepared = Outcome(), searches[0].prepare(inputs)
+    for search, following in zip(searches, searches[1:], strict=False):
+        run = partial(search.run, inputs, outcome, prepared)
+        outcome, prepared = behind(run, partial(_prepared, following, inputs), progress)
+    outcome = searches[-1].run(inputs, outcome, prepared).plus(searches=[*left_out, *lacking])
+    bundle = assemble(outcome, dataset, settings, progress, embeddings)
+    return Examined(bundle, outcome.flips.images)
 
-    def find_overlays() -> Outcome:
-        if settings.method == "paper":
-            found = paper.run(dataset, settings.paper, settings.seed, device, progress)
-        else:
-            found = overlays.run(dataset, settings.seed, device, progress)
-        return replace(found, searches=(coverage.of_overlays(dataset, found),))
 
-    if settings.method == "auto":
-        outcome = marks.run(dataset, find_overlays, settings.seed, device, encoder, progress)
-    else:
-        outcome = find_overlays()
-        left_out = coverage.skipped(f"--method {settings.method} leaves this search out.")
-        outcome = replace(outcome, searches=outcome.searches + left_out)
-    return Examined(assemble(outcome, dataset, settings, progress), outcome.flips.images)
+def _prepared(search: Search, inputs: Inputs, progress: Progress) -> Any:
+    return search.prepare(replace(inputs, progress=progress))
+
+
+def _embedded(
+    dataset: Dataset, settings: Settings, progress: Progress
+) -> tuple[Embeddings | None, list[Coverage]]:
+    """The encoder's features, or else what their absence costs, if it costs anything."""
+    if settings.method != "auto":
+        return None, []
+    choice = choose_encoder(settings.encoder, dataset.view)
+    if choice.encoder is None:
+        return None, [Coverage("encoder", "skipped", choice.absence)] if choice.absence else []
+    # A GPU that PyTorch can use may be one that onnxruntime cannot, so this never insists.
+    device = choose_device("cpu" if settings.device == "cpu" else "auto")
+    return embed(dataset, choice.encoder, device, feature_cache(), progress), []

@@ -8,6 +8,7 @@ from vbd_train.paper.settings import PaperSettings
 
 Method = Literal["auto", "overlays", "paper"]  # every search; fixed patterns alone; the paper's
 DeviceName = Literal["auto", "cpu", "cuda"]
+NO_ENCODER = "none"
 MAX_SEED = 2**63 - 1  # the most that NumPy, PyTorch and a manifest all take
 
 
@@ -17,7 +18,8 @@ class Settings:
     seed: int = 0
     device: DeviceName = "auto"
     paper: PaperSettings = field(default_factory=PaperSettings)  # for the method `paper` alone
-    encoder: str | None = None  # a pretrained model's name or folder, for the method `auto` alone
+    # For the method `auto` alone: a model's name or folder, or NO_ENCODER. None lets it choose.
+    encoder: str | None = None
 
     def __post_init__(self) -> None:
         for name, value, kind in (
@@ -28,7 +30,7 @@ class Settings:
                 raise VbdError(
                     f"There is no {name} {value!r}. Choose from {', '.join(get_args(kind))}."
                 )
-        if self.encoder is not None and self.method != "auto":
+        if self.encoder not in (None, NO_ENCODER) and self.method != "auto":
             raise VbdError(f"--method {self.method} uses no encoder. Leave out one of the two.")
         if not 0 <= self.seed <= MAX_SEED:
             raise VbdError(f"The seed is {self.seed}. Give a number from 0 to {MAX_SEED}.")

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator
 
 from vbd_scan.bundle.faults import Damaged
 from vbd_scan.bundle.graphs import check_graph
-from vbd_scan.bundle.manifest import Bundle, Manifest, Trigger
-from vbd_scan.imaging.views import View
+from vbd_scan.bundle.manifest import Bundle, Encoder, Manifest, Trigger
+from vbd_scan.bundle.templates import decode_template
+from vbd_scan.imaging.views import MOST_FITTED_PIXELS, Fitted, View
 
 MAX_VIEW_PIXELS = 4096 * 4096  # every scanned image is copied to each view, a batch at a time
 MAX_VIEW_SIDE = 1 << 15  # resizing one image to a view of 1 × 16 million takes seconds
+MAX_ENCODER_SIDE = 1024  # attention grows with its fourth power
 MAX_NUMBER = 1e30  # a threshold must stay finite as a float32
 MAX_COUNT = 10**15  # counts are divided, and so must fit a float
 MAX_NESTING = 16  # of provenance, the one free-form value; showing or hashing it recurses
@@ -43,7 +45,9 @@ def check_bundle(bundle: Bundle) -> None:
         elif name.endswith(".png"):
             _require(data.startswith(_PNG_START) and len(data) > 24, f"{name} is not a PNG")
             _check_view(View(*_png_size(data)), name)
-    for name, _, view in _references(bundle.manifest):
+    for name, suffix, view in _references(bundle.manifest):
+        if suffix == ".json":
+            decode_template(bundle.files[name], name)
         if view and _png_size(bundle.files[name]) != (view.height, view.width):
             raise Damaged(f"{name} is not of its trigger's size")
 
@@ -67,6 +71,10 @@ def check_manifest(manifest: Manifest) -> None:
         if trigger.reads == "gradient":
             _require(trigger.simple_model in models, f"{trigger.id} reads an unknown model")
             _require(trigger.target_class is not None, f"{trigger.id} has no class for a gradient")
+        if trigger.needs_encoder:
+            _require(manifest.encoder is not None, f"{trigger.id} reads an encoder that is absent")
+    if manifest.encoder:
+        _check_encoder(manifest.encoder)
     for dismissed in manifest.dismissed:
         _check_box(dismissed.box, dismissed.view, "a dismissed finding")
         _require(0 <= dismissed.images < MAX_COUNT, "a dismissed finding has an impossible count")
@@ -92,10 +100,27 @@ def _check_trigger(trigger: Trigger) -> None:
     if trigger.kind == "mark":
         whole = trigger.reads == "pixels" and trigger.heat is not None
         _require(whole, f"{trigger.id} is a mark, but reads no pixels or has no heat map")
+    copied = trigger.kind == "region" and trigger.reads == "pixels"
+    fits = (trigger.searched is not None) == (trigger.template is not None) == copied
+    fits &= (trigger.kind == "region") == (copied or trigger.reads == "tokens")
+    _require(fits, f"{trigger.id} reads what its kind cannot")
+    if trigger.searched:
+        _check_fitted(trigger.searched, trigger.id)
     if witness := trigger.witness:
-        _require(trigger.kind == "mark", f"{trigger.id} has a witness, but is no mark")
-        _check_view(witness.view, f"the witness of {trigger.id}")
+        _require(trigger.kind != "overlay", f"{trigger.id} has a witness, but is no mark")
+        if witness.view:
+            _check_view(witness.view, f"the witness of {trigger.id}")
         _require(0 <= witness.limit < MAX_NUMBER, f"{trigger.id} has an impossible limit")
+
+
+def _check_encoder(encoder: Encoder) -> None:
+    _check_fitted(encoder.view, "the encoder")
+    _require(0 < encoder.step <= encoder.side <= MAX_ENCODER_SIDE, "the encoder's size is wrong")
+
+
+def _check_fitted(view: Fitted, owner: str) -> None:
+    fits = 0 < view.pixels <= MOST_FITTED_PIXELS and 0 <= view.least_scale <= 1
+    _require(fits, f"{owner} reads images at an impossible scale")
 
 
 def _check_shared_graphs(manifest: Manifest) -> None:
@@ -116,7 +141,7 @@ def _check_shared_graphs(manifest: Manifest) -> None:
 
 def _check_all_views(manifest: Manifest) -> None:
     views = {part.view for part in manifest.simple_models} | {t.view for t in manifest.triggers}
-    views |= {trigger.witness.view for trigger in manifest.triggers if trigger.witness}
+    views |= {t.witness.view for t in manifest.triggers if t.witness and t.witness.view}
     pixels = sum(view.height * view.width for view in views)
     _require(pixels <= 2 * MAX_VIEW_PIXELS, "its views are too large together")
 
@@ -131,11 +156,13 @@ def _references(manifest: Manifest) -> Iterator[tuple[str, str, View | None]]:
         yield from ((name, ".png", None) for name in trigger.steps.values())
         graphs = (trigger.heat, trigger.witness.graph if trigger.witness else None)
         yield from ((name, ".onnx", None) for name in graphs if name is not None)
+        if trigger.template is not None:
+            yield trigger.template, ".json", None
     for group in manifest.worth_a_look:
         yield from ((name, ".png", None) for name in group.pictures.values())
     yield from ((fused.graph, ".onnx", None) for fused in manifest.fused)
-    if manifest.label_evidence:
-        yield manifest.label_evidence.graph, ".onnx", None
+    for shared in filter(None, (manifest.label_evidence, manifest.encoder)):
+        yield shared.graph, ".onnx", None
     for dismissed in manifest.dismissed:
         if dismissed.picture is not None:
             yield dismissed.picture, ".png", None

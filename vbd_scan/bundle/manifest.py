@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from vbd_scan.imaging.views import View
+from vbd_scan.imaging.views import Fitted, View
 
-FORMAT_VERSION = 2  # the newest that is read; `Manifest.format_version` is the one to write
+FORMAT_VERSION = 3  # the newest that is read; `Manifest.format_version` is the one to write
 OVERLAYS = "overlays"  # the name, in `searches`, of the one that every method runs
 
 Method = Literal["auto", "paper"]  # the rule that a scan follows
-Kind = Literal["overlay", "mark"]
-Reads = Literal["gradient", "pixels"]
+Kind = Literal["overlay", "mark", "region"]
+Reads = Literal["gradient", "pixels", "tokens"]
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,24 @@ class Threshold:
     """An image is flagged when its detector's output reaches `logit`."""
 
     logit: float
-    expected_recall: float  # on held-out synthetic blends
+    expected_recall: float  # on carriers that the detector was not taught
     expected_false_alarms: float  # as a share of clean images
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A pretrained model, for the graphs that read `tokens`.
+
+    `images` uint8 (1, H, W, 3) to `tokens` int8 (1 + patches, D): one for the whole image, and
+    then its patches row by row. It reads `view`, resized to about `side` × `side` pixels in the
+    image's own shape, with sides that are multiples of `step`.
+    """
+
+    name: str
+    graph: str
+    view: Fitted
+    side: int
+    step: int
 
 
 @dataclass(frozen=True)
@@ -45,21 +61,28 @@ class Witness:
     `images` uint8 (N, H, W, 3) in `view` to `odds` float32 (N, classes), within ±`limit`: for each
     label, how much likelier a carrier is to show this than an honest image is, as log odds. The
     column of the image's label is added to the logit that is compared with `own_class`.
+    Without a view, it maps one image's `tokens` to `odds` float32 (classes,).
     """
 
     graph: str
-    view: View
+    view: View | None
     limit: float
 
 
 @dataclass(frozen=True)
 class Trigger:
-    """A trigger and its detector: an overlay on fixed pixels, or a mark of any form.
+    """A trigger and its detector: an overlay on fixed pixels, a region anywhere, or a mark.
 
     `detector` maps `images` uint8 (N, H, W, 3) in `view`, or the `gradient` of `simple_model`
     towards `target_class`, to `logit` float32 (N,). A mark's `heat` maps the same `images` to
     `heat` float32 (N, h, w), from 0 to 1: a coarse map of where in the view its detector looked.
     Its `pattern` is only a picture of it, and its `mask` is where the detector looks most often.
+
+    A region's `detector` reads one image at a time, and gives its best `hits` float32 (K, 5): each
+    a logit, then left, top, right and bottom as shares of the image. For an object it reads the
+    `tokens` int8 (rows, columns, D) of the image's patches, and the first hit decides. For a copied
+    picture it reads `images` uint8 (1, H, W, 3) at each level of the pyramid of `searched`, and
+    `template` decides among its hits. A region's `view` is only the size of `pattern` and `mask`.
     """
 
     id: str
@@ -80,9 +103,17 @@ class Trigger:
     evidence: Mapping[str, float | str]  # for people; the scanner decides nothing by it
     steps: Mapping[str, str]  # caption to PNG, in the order of extraction
     kind: Kind = "overlay"
-    summary: str = ""  # of a mark: what was found and how sure that is, in plain sentences
+    summary: str = (
+        ""  # of a mark or region: what was found and how sure that is, in plain sentences
+    )
     heat: str | None = None
     witness: Witness | None = None
+    searched: Fitted | None = None  # this and `template` are set for a region that reads pixels
+    template: str | None = None
+
+    @property
+    def needs_encoder(self) -> bool:
+        return self.reads == "tokens" or bool(self.witness and self.witness.view is None)
 
 
 @dataclass(frozen=True)
@@ -171,11 +202,13 @@ class Manifest:
     worth_a_look: tuple[Group, ...] = ()
     label_warnings: tuple[LabelWarning, ...] = ()
     searches: tuple[Coverage, ...] = ()
+    encoder: Encoder | None = None
 
     @property
     def format_version(self) -> int:
-        """The oldest format whose readers give the same verdicts. Format 1 knows no marks."""
-        return 2 if any(trigger.kind == "mark" for trigger in self.triggers) else 1
+        """The oldest format whose readers give the same verdicts."""
+        kinds = {trigger.kind for trigger in self.triggers}
+        return 3 if self.encoder or "region" in kinds else 2 if "mark" in kinds else 1
 
 
 @dataclass(frozen=True)

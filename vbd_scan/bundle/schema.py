@@ -16,6 +16,7 @@ from vbd_scan.bundle.manifest import FORMAT_VERSION, Manifest
 # Written only when they say something. A bundle's id is a hash of this text, and verdict files
 # are resumed by that id, so a bundle from before these keys must give the text that it always did.
 _OPTIONAL = {"kind", "summary", "heat", "witness", "worth_a_look", "label_warnings", "searches"}
+_OPTIONAL |= {"searched", "template", "encoder"}
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def decode(text: bytes) -> tuple[Manifest, dict[str, str]]:
         raise Damaged(f"there is no format_version {version}")
     manifest = _typed(document, Manifest)
     if version < manifest.format_version:
-        raise Damaged(f"it holds a mark, which format {version} cannot")
+        raise Damaged(f"it holds a mark or a region, which format {version} cannot")
     return manifest, _typed(document, _Envelope).sha256
 
 

@@ -120,8 +120,8 @@ def _show_triggers(triggers: Sequence[Trigger]) -> None:
             (
                 trigger.id,
                 describe.target(trigger),
-                "mark" if trigger.kind == "mark" else describe.size(trigger),
-                "–" if trigger.kind == "mark" else describe.place(trigger),
+                describe.size(trigger) if trigger.kind == "overlay" else trigger.kind,
+                describe.place(trigger) if trigger.kind == "overlay" else "–",
                 describe.alpha(trigger),
                 describe.percent(trigger.attack_success),
                 f"{trigger.images_affected:,}",

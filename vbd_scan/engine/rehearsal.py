@@ -11,14 +11,17 @@ import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle, Manifest
 from vbd_scan.bundle.pictures import mask_of, member_image
+from vbd_scan.engine.encoding import Encoding, patch_grid
 from vbd_scan.engine.runtime import Session
 from vbd_scan.engine.scoring import Pixels
+from vbd_scan.engine.template import cosines
 from vbd_scan.errors import VbdError
-from vbd_scan.imaging.views import Image, View
+from vbd_scan.imaging.views import AnyView, Image, View, stacked
 
 LOGIT_TOLERANCE = 0.02  # whitening cancels large terms, so float32 leaves the third decimal open
 RELATIVE_TOLERANCE = 1e-3
 GRADIENT_TOLERANCE = 0.05  # of its norm: rounding flips a few ReLUs, and each moves a patch of it
+TOKEN_COSINE = 0.97  # a rounding that flips one int8 value is as loud as the int8 itself: 0.99
 GATE_FLIPS = 1  # pairs in a batch that rounding may take to a prefilter's other side
 IMAGES_AT_ONCE = 16
 MADE_UP_CARRIERS = 6
@@ -43,15 +46,16 @@ def rehearse(bundle: Bundle, pixels: Pixels | None = None) -> int:
     return len({graph for graph, _, _ in trials})
 
 
-def all_views(manifest: Manifest) -> set[View]:
+def all_views(manifest: Manifest) -> set[AnyView]:
     witnesses = [trigger.witness for trigger in manifest.triggers]
     parts = [*manifest.simple_models, *manifest.fused, manifest.label_evidence, *witnesses]
-    return {t.view for t in manifest.triggers} | {part.view for part in parts if part}
+    views: set[AnyView] = {t.searched or t.view for t in manifest.triggers}
+    return views | {part.view for part in (*parts, manifest.encoder) if part and part.view}
 
 
-def in_views(images: Iterator[Image], views: set[View]) -> Pixels:
+def in_views(images: Iterator[Image], views: set[AnyView]) -> Pixels:
     shown = [{view: view.of(image).copy() for view in views} for image in images]
-    return {view: np.stack([one[view] for one in shown]) for view in views}
+    return {view: stacked(view, [one[view] for one in shown]) for view in views}
 
 
 def _compare(bundle: Bundle, graph: str, feed: Iterator[Inputs], agrees: Agrees) -> None:
@@ -82,6 +86,23 @@ def _trials(
         for inputs in images(models[model].view, classes=np.int64(target)):
             yield {"gradient": session.run(**inputs)}
 
+    def singly(view: AnyView) -> Iterator[Inputs]:
+        return ({"images": np.ascontiguousarray(image[None])} for image in pixels[view])
+
+    def encoded(part: str) -> Iterator[Inputs]:
+        """What the encoder reads of each image, or the `patches` or all `tokens` that it gives."""
+        assert manifest.encoder
+        encoder = manifest.encoder
+        encoding = Encoding(bundle.files[encoder.graph], encoder.side, encoder.step)
+        for image in pixels[encoder.view][:IMAGES_AT_ONCE]:
+            if part == "images":
+                yield {"images": encoding.resized(image)[None]}
+                continue
+            tokens, shape = encoding.tokens(image), encoding.shape_for(image)
+            yield {"tokens": patch_grid(tokens, shape) if part == "patches" else tokens}
+
+    if manifest.encoder:
+        yield manifest.encoder.graph, partial(encoded, "images"), _tokens_agree
     for model in manifest.simple_models:
         yield model.model, partial(images, model.view), _logits_agree
         yield model.gradient, partial(images, model.view, classes=np.int64(0)), _gradients_agree
@@ -90,11 +111,18 @@ def _trials(
         if trigger.reads == "gradient":
             target = manifest.classes.index(trigger.target_class or "")
             feed = partial(gradients, trigger.simple_model or "", target)
-        yield trigger.detector, feed, _logits_agree
+        if trigger.kind == "region":
+            feed = (
+                partial(singly, trigger.searched)
+                if trigger.searched
+                else partial(encoded, "patches")
+            )
+        yield trigger.detector, feed, _hits_agree if trigger.kind == "region" else _logits_agree
         if trigger.heat:
             yield trigger.heat, feed, _logits_agree
-        if trigger.witness:
-            yield trigger.witness.graph, partial(images, trigger.witness.view), _logits_agree
+        if witness := trigger.witness:
+            feed = partial(images, witness.view) if witness.view else partial(encoded, "tokens")
+            yield witness.graph, feed, _logits_agree
     for fused in manifest.fused:
         for own, agrees in ((True, _logits_agree), (False, _gated_logits_agree)):
             yield fused.graph, partial(images, fused.view, own=[own] * len(fused.triggers)), agrees
@@ -124,6 +152,15 @@ def _close(wanted: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 def _logits_agree(wanted: np.ndarray, found: np.ndarray) -> bool:
     return bool(_close(wanted, found).all())
+
+
+def _hits_agree(wanted: np.ndarray, found: np.ndarray) -> bool:
+    """Hits of one logit may come in either order, so only the logits are compared."""
+    return _logits_agree(wanted[:1, :1], found[:1, :1])
+
+
+def _tokens_agree(wanted: np.ndarray, found: np.ndarray) -> bool:
+    return bool(cosines(wanted.astype(np.float32), found.astype(np.float32)).mean() >= TOKEN_COSINE)
 
 
 def _gated_logits_agree(wanted: np.ndarray, found: np.ndarray) -> bool:

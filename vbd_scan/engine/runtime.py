@@ -36,7 +36,7 @@ class Session:
     def __init__(
         self, graph: bytes, device: Device = "cpu", threads: int = 1, name: str = "a graph"
     ) -> None:
-        self._name = name
+        self.name = name
         ort = load_onnxruntime()
         options = ort.SessionOptions()
         options.log_severity_level = _FATAL_ONLY
@@ -67,7 +67,7 @@ class Session:
         try:
             return np.asarray(self._session.run(None, inputs)[0])
         except Exception as error:
-            raise VbdError(f"{self._name} cannot be run: {_gist(error)}") from error
+            raise VbdError(f"{self.name} cannot be run: {_gist(error)}") from error
 
 
 def choose_device(wanted: str) -> Device:

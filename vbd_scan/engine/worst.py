@@ -8,7 +8,8 @@ import numpy as np
 
 from vbd_scan.engine.scoring import NO_TRIGGER, Scorer, Scores
 from vbd_scan.errors import ImageError
-from vbd_scan.imaging.views import Image
+from vbd_scan.imaging.views import Image, stacked
+from vbd_scan.verdict import Box
 
 READINGS_AT_ONCE = 16  # an animation's frames are never all in memory
 
@@ -21,6 +22,7 @@ class Worst(NamedTuple):
     reading: int = 0  # its number, where the image's first reading is 0
     scored: int = 0  # how many other readings
     fault: str | None = None  # why the rest could not be
+    box: Box | None = None
 
 
 def worst_of(scorer: Scorer, readings: Iterable[Image], label: int) -> Worst:
@@ -28,12 +30,15 @@ def worst_of(scorer: Scorer, readings: Iterable[Image], label: int) -> Worst:
     for shown in _batched(scorer, readings):
         if isinstance(shown, str):
             return worst._replace(fault=shown)
-        pixels = {view: np.stack([v[at] for v in shown]) for at, view in enumerate(scorer.views)}
+        pixels = {
+            view: stacked(view, [one[at] for one in shown]) for at, view in enumerate(scorer.views)
+        }
         scores = scorer.score(pixels, np.full(len(shown), label))
         row = int(scores.margin.argmax())
         if _is_worse(scores.margin[row], worst.margin):
             number = worst.scored + row + 1
             worst = Worst(float(scores.margin[row]), int(scores.trigger[row]), number, worst.scored)
+            worst = worst._replace(box=scores.boxes.get(row))
         worst = worst._replace(scored=worst.scored + len(shown))
     return worst
 
@@ -49,6 +54,9 @@ def keep_worst(
     for row, worst in others:
         if row not in errors and _is_worse(worst.margin, scores.margin[row]):
             scores.margin[row], scores.trigger[row] = worst.margin, worst.trigger
+            scores.boxes.pop(row, None)
+            if worst.box:
+                scores.boxes[row] = worst.box
             readings[row] = worst.reading
         if worst.fault and not scores.margin[row] >= 0:
             errors.setdefault(row, worst.fault)

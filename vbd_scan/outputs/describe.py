@@ -59,6 +59,8 @@ def not_ruled_out(manifest: Manifest) -> str:
 
 def form(trigger: Trigger) -> str:
     """`3×3 pixels, bottom right`."""
+    if trigger.kind == "region":
+        return f"{'a copied picture' if trigger.template else 'an object'}, at any place"
     if trigger.kind == "mark":
         return "a mark, not fixed to any pixels"
     return f"{size(trigger)} pixels, {region(trigger)}"

@@ -9,7 +9,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from json.encoder import encode_basestring_ascii
 from typing import IO, Any, Literal
 
@@ -18,7 +18,7 @@ from vbd_scan.verdict import Verdict
 
 Format = Literal["text", "jsonl", "csv"]
 
-COLUMNS = (*(field.name for field in fields(Verdict)), "bundle")
+COLUMNS = (*(field.name for field in fields(Verdict) if field.name != "box"), "bundle")
 CSV_HEADER = (",".join(COLUMNS) + "\n").encode()
 MAX_RECORD_BYTES = 2**22  # far past the longest name that an archive can hold, once escaped
 
@@ -129,6 +129,7 @@ def _json_line(v: Verdict, stamp: str) -> str:
         rest = '"trigger": null, "target_class": null, "overlay": null, "reason": null'
     else:
         rest = json.dumps({name: getattr(v, name) for name in COLUMNS[3:-1]})[1:-1]
+        rest += f', "box": {list(v.box)}' if v.box else ""
     return (
         f'{{"path": {path}, "verdict": "{v.verdict}", "score": {score}, {rest}, '
         f'"bundle": "{stamp}"}}\n'
@@ -137,7 +138,11 @@ def _json_line(v: Verdict, stamp: str) -> str:
 
 def _parse_json(line: str) -> tuple[Verdict, str]:
     record = json.loads(line)
-    return _checked(*(record[name] for name in COLUMNS))
+    verdict, stamp = _checked(*(record[name] for name in COLUMNS))
+    if record.get("box") is None:
+        return verdict, stamp
+    left, top, right, bottom = map(float, record["box"])
+    return replace(verdict, box=(left, top, right, bottom)), stamp
 
 
 def _csv_line(v: Verdict, stamp: str) -> str:

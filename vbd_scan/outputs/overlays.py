@@ -1,6 +1,7 @@
-"""Flagged images, with an overlay's mask outlined in red, or a mark's heat map beside them."""
+"""Flagged images, with an overlay or a region outlined in red, or a mark's heat map beside them."""
 
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from vbd_scan.engine.runtime import Session
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Mask
 from vbd_scan.outputs.placing import clear_draft, draft, places
+from vbd_scan.verdict import Box
 
 RED = (255, 0, 0)
 HEAT_OPACITY = 0.6
@@ -33,6 +35,14 @@ def outlined(image: Image, mask: Mask) -> Image:
     np.subtract(around[within], inside[within], out=around[within])
     picture[np.divmod(np.flatnonzero(around.view(np.bool_)), size[0])] = RED
     return np.asarray(picture, np.uint8)
+
+
+def box_mask(box: Box | None, height: int, width: int) -> Mask:
+    mask = np.zeros((height, width), np.bool_)
+    if box:
+        left, top, right, bottom = np.multiply(box, (width, height) * 2)
+        mask[int(top) : math.ceil(bottom), int(left) : math.ceil(right)] = True
+    return mask
 
 
 def heated(image: Image, heat: NDArray[np.float32]) -> Image:
@@ -69,9 +79,9 @@ class Overlays:
         self._heat = Heat(bundle)
         folder.mkdir(parents=True, exist_ok=True)
 
-    def draw(self, image: Image, trigger: str, relative: str) -> str:
+    def draw(self, image: Image, trigger: str, relative: str, box: Box | None = None) -> str:
         """Write the overlay, and return its path. An equal one that is there already is kept."""
-        png = cv2.imencode(".png", self._picture(image, trigger)[..., ::-1])[1].tobytes()
+        png = cv2.imencode(".png", self._picture(image, trigger, box)[..., ::-1])[1].tobytes()
         name = relative if relative.lower().endswith(".png") else f"{relative}.png"
         try:
             path = next(path for path in places(self._folder, name) if _may_hold(path, png))
@@ -87,8 +97,10 @@ class Overlays:
             ) from error
         return str(path)
 
-    def _picture(self, image: Image, name: str) -> Image:
+    def _picture(self, image: Image, name: str, box: Box | None) -> Image:
         trigger = self._triggers[name]
+        if trigger.kind == "region":
+            return outlined(image, box_mask(box, *image.shape[:2]))
         if trigger.kind == "overlay":
             return outlined(image, trigger.view.onto(self._mask(name), *image.shape[:2]))
         large = _enlarged(image)

@@ -12,7 +12,7 @@ from vbd_scan.bundle.pictures import mask_of
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.labels import DoubtedLabel
-from vbd_scan.outputs.overlays import Heat, heated
+from vbd_scan.outputs.overlays import Heat, box_mask, heated
 from vbd_scan.report.pictures import Picture, close_up, fitted, outlined
 from vbd_scan.verdict import Verdict
 
@@ -118,21 +118,26 @@ class Collector:
             else ((tally.nearest, score),)
         )
         takers = [(gallery, key) for gallery, key in offers if gallery.wants(key)]
-        if takers and image and (sample := self._sample(verdict.path, score, name, image)):
+        if takers and image and (sample := self._sample(verdict, score, name, image)):
             for gallery, key in takers:
                 gallery.add(key, self.counts.total(), sample)
 
-    def _sample(self, path: str, score: float, name: str, image: ImageGetter) -> Sample | None:
+    def _sample(
+        self, verdict: Verdict, score: float, name: str, image: ImageGetter
+    ) -> Sample | None:
         try:
             pixels = image()
         except (VbdError, OSError):  # it has gone since its verdict, which stands
             return None
-        trigger = self._triggers[name]
+        trigger, path = self._triggers[name], verdict.path
         if trigger.kind == "mark":
             pair = np.hsplit(heated(pixels, self._heat.of(pixels, trigger)), 2)
             plain, warm = (fitted(half, THUMBNAIL_SIDE) for half in pair)
             return Sample(path, score, plain, warm, False)
-        mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
+        if trigger.kind == "region":
+            mask = box_mask(verdict.box, *pixels.shape[:2])
+        else:
+            mask = trigger.view.onto(mask_of(self.bundle, trigger), *pixels.shape[:2])
         near = close_up(mask, DETAIL_UNDER)
         detail = outlined(pixels[near], mask[near], THUMBNAIL_SIDE // 2) if near else None
         right = near is not None and near[1].start + near[1].stop < mask.shape[1]

@@ -131,7 +131,7 @@ def render_report(
 def _figures(bundle: Bundle, trigger: Trigger, budget: _Budget) -> list[tuple[str, Picture]]:
     if budget.spent:
         return []
-    if trigger.kind == "mark":
+    if trigger.kind != "overlay":
         return _sheets(bundle, trigger.steps, budget)
     pattern, mask = pictures.pattern_of(bundle, trigger), mask_of(bundle, trigger)
     near = pictures.close_up(mask, CLOSE_UP_UNDER)

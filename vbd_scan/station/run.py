@@ -129,7 +129,8 @@ class Station:
         if not self.overlays or not verdict.trigger:
             return verdict
         try:
-            overlay = self.overlays.draw(_image(source, number), verdict.trigger, source.relative)
+            image = _image(source, number)
+            overlay = self.overlays.draw(image, verdict.trigger, source.relative, verdict.box)
         except ImageError:
             self.summary.not_drawn += 1
             return verdict

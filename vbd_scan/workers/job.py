@@ -12,6 +12,7 @@ import numpy as np
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.datasets.sources.disguises import image_bytes
 from vbd_scan.datasets.sources.entries import Content, Source
+from vbd_scan.engine.feature_cache import FeatureCache
 from vbd_scan.engine.scoring import (
     NO_TRIGGER,
     Labels,
@@ -26,24 +27,29 @@ from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.decode_messages import keep_trapped
 from vbd_scan.imaging.readings import other_readings
-from vbd_scan.imaging.views import Image, View
+from vbd_scan.imaging.views import AnyView, Image, View
 from vbd_scan.processes import allow, enter
 
 FILE_SECONDS = 30  # to read and decode one file, or some small ones; the largest takes about two
 SCORE_SECONDS = 300  # for one batch, which may meet hundreds of gradient detectors
 BATCH_BYTES = 8 << 20  # of decoded views that a worker holds at a time
 BATCH_IMAGES = 256  # small images then stay in the processor's cache until they are scored
+FITTED_PIXELS = 512 * 512  # allowed for a view that grows with its image
 READ_BYTES = 256 << 10  # of files that are read before the first of them is decoded
 
 
 class Cut(NamedTuple):
     """In place of a file with one reading that is decoded already: the views that are read."""
 
-    views: Mapping[View, Image]
+    views: Mapping[AnyView, Image]
     resized: bool
 
 
-Recall = Callable[[Source], Cut | None]
+class Recall(NamedTuple):
+    """What training has made already of the images that it is about to have scanned."""
+
+    pixels: Callable[[Source], Cut | None]
+    features: FeatureCache | None = None
 
 
 class Chunk(NamedTuple):
@@ -80,6 +86,7 @@ class ScanJob:
     ignore: frozenset[str]
     score: bool = True  # if not, workers send back pixels
     file_seconds: int = FILE_SECONDS
+    cache: FeatureCache | None = None
 
     def start(self) -> Callable[[Chunk], Examined]:
         keep_trapped()
@@ -88,10 +95,14 @@ class ScanJob:
     def row_bytes(self) -> int:
         """The size of one image's views."""
         views = views_read(self.bundle.manifest, self.ignore)
-        return max(1, sum(3 * view.height * view.width for view in views))
+        return max(1, sum(3 * _usual_pixels(view) for view in views))
 
     def batch_size(self) -> int:
         return max(1, min(BATCH_IMAGES, BATCH_BYTES // self.row_bytes()))
+
+
+def _usual_pixels(view: AnyView) -> int:
+    return view.pixels if isinstance(view, View) else max(view.pixels, FITTED_PIXELS)
 
 
 def for_workers(bundle: Bundle) -> Bundle:
@@ -99,7 +110,7 @@ def for_workers(bundle: Bundle) -> Bundle:
     fused = {name for graph in bundle.manifest.fused for name in graph.triggers}
     triggers = bundle.manifest.triggers
     unread = {t.detector for t in triggers} - {t.detector for t in triggers if t.id not in fused}
-    kept = (name for name in bundle.files if name.endswith(".onnx") and name not in unread)
+    kept = (name for name in bundle.files if not name.endswith(".png") and name not in unread)
     return Bundle(bundle.manifest, {name: bundle.files[name] for name in kept})
 
 
@@ -111,14 +122,14 @@ class _Examiner:
             self._scorer  # noqa: B018 - a bad bundle fails now
         self._views = views_read(manifest, job.ignore)
         self._usual = (manifest.preprocess.height, manifest.preprocess.width, 3)
-        self._scales = any(view.anchor == "scaled" for view in self._views)
+        self._scales = any(isinstance(v, View) and v.anchor == "scaled" for v in self._views)
         # Used for every batch: fresh pages would cost a fifth of a small image's decoding.
         self._stacks = blank_pixels(self._views, self._step)
 
     @cached_property
     def _scorer(self) -> Scorer:
         allow(SCORE_SECONDS)
-        return Scorer(self._job.bundle, self._job.ignore)
+        return Scorer(self._job.bundle, self._job.ignore, cache=self._job.cache)
 
     def examine(self, chunk: Chunk) -> Examined:
         began, count = time.perf_counter(), len(chunk.contents)
@@ -141,6 +152,8 @@ class _Examiner:
                 scores = self._scorer.score(pixels, chunk.labels[wanted])
                 found.scores.margin[wanted] = scores.margin
                 found.scores.trigger[wanted] = scores.trigger
+                for slot, box in scores.boxes.items():
+                    found.scores.boxes[int(np.arange(count)[wanted][slot])] = box
         found.seconds = time.perf_counter() - began
         return found
 

@@ -92,7 +92,7 @@ class Stream:
         sources, _ = rows_of(items)
         labels = np.array([self._classes.get(s.label, UNLABELLED) for s in sources], np.int64)
         recall = self._recall
-        contents = [(recall(s) if recall else None) or s.content for s in sources]
+        contents = [(recall.pixels(s) if recall else None) or s.content for s in sources]
         cleared = [source.cleared for source in sources] if self._digests else None
         chunk = Chunk(current_folder(), contents, labels, cleared)
         answer = self._pool.submit(pickle.dumps(chunk)) if sources else None

@@ -2,13 +2,18 @@
 
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from vbd_scan.bundle.manifest import Bundle
 from vbd_scan.datasets.sources import Source
 from vbd_scan.engine.scoring import views_read
 from vbd_scan.errors import ImageError
+from vbd_scan.imaging.views import AnyView, Image, View
 from vbd_scan.outputs.labels import DoubtedLabel
 from vbd_scan.report.collector import DOUBTED_IMAGES, Collector
 from vbd_scan.workers.job import Cut, Recall
+from vbd_train.dataset import PHOTOGRAPH
+from vbd_train.encoder.cache import feature_cache
 from vbd_train.findings import DoubtedLabels
 from vbd_train.loading import Loaded
 from vbd_train.loading.reading import digest_of
@@ -27,11 +32,20 @@ def recall_from(loaded: Loaded, bundle: Bundle, ignore: Collection[str] = ()) ->
     can borrow another image's verdict.
     """
     dataset, wanted = loaded.dataset, views_read(bundle.manifest, ignore)
-    held = all(view in dataset.views for view in wanted)  # others are cut from the whole image
+    held = {*dataset.views, *[PHOTOGRAPH] * dataset.has_photographs}
+
+    def has_original(row: int, resized: bool) -> bool:
+        return not resized or dataset.reshaped.scales.get(row) == 1
+
+    def shown(view: AnyView, row: int) -> Image:
+        if isinstance(view, View) and view in held:
+            return np.asarray(dataset.views[view][row])
+        return dataset.photograph(row) if view in held else view.of(dataset.photograph(row))
+
     known = {
         digest: (row, resized)
         for row, (digest, resized) in enumerate(loaded.digests)
-        if digest and (held or not resized)
+        if digest and (held.issuperset(wanted) or has_original(row, resized))
     }
     paths = set(loaded.paths if known else ())
 
@@ -42,11 +56,9 @@ def recall_from(loaded: Loaded, bundle: Bundle, ignore: Collection[str] = ()) ->
             row, resized = known[digest_of(source.read())]
         except (ImageError, KeyError):
             return None
-        if held:
-            return Cut({view: dataset.views[view][row] for view in wanted}, resized)
-        return Cut({view: view.of(dataset.images[row]) for view in wanted}, resized)
+        return Cut({view: shown(view, row) for view in wanted}, resized)
 
-    return recall
+    return Recall(recall, feature_cache() if bundle.manifest.encoder else None)
 
 
 def doubted_labels(loaded: Loaded, labels: DoubtedLabels) -> Iterator[DoubtedLabel]:
@@ -62,5 +74,5 @@ def collector_for(loaded: Loaded, bundle: Bundle, labels: DoubtedLabels) -> Coll
     collector = Collector(bundle)
     shown = labels.rows[:DOUBTED_IMAGES]
     for row, doubted in zip(shown, doubted_labels(loaded, labels), strict=False):
-        collector.add_doubted(doubted, loaded.dataset.images[row])
+        collector.add_doubted(doubted, loaded.dataset.photograph(row))
     return collector

@@ -149,9 +149,11 @@ def _show_figures(result: "Retraining", manifest: Manifest) -> None:
         show(
             name.ljust(width) + "".join(f"{'–':>8}" if x is None else f"{x:8.1%}" for x in figures)
         )
-    if marks := [trigger.id for trigger in manifest.triggers if trigger.kind == "mark"]:
+    if marks := [trigger.id for trigger in manifest.triggers if trigger.kind != "overlay"]:
         show()
-        show(f"No attack success for a mark, which has no stamp: {describe.some(marks, LISTED)}.")
+        show(
+            f"No attack success for a mark or region, which has no stamp: {describe.some(marks, LISTED)}."
+        )
     if before is None and after.attack_success:
         show()
         show(

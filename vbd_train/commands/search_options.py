@@ -71,9 +71,9 @@ def _settings(
     encoder: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME|FOLDER",
+            metavar="NAME|FOLDER|none",
             help="A pretrained model, from the Hugging Face hub or a folder, to judge what an "
-            "image shows. For `--method auto`.",
+            "image shows. Photographs get DINOv2-small by default. For `--method auto`.",
         ),
     ] = None,
     seed: Annotated[

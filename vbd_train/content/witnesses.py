@@ -1,15 +1,18 @@
 """The witnesses of one dataset, and the tables that they learn from."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from vbd_scan.progress import Progress
+from vbd_train.content import encoded
 from vbd_train.content.patches import DETAIL, LAYOUT, OUTLINE, VIEW, PatchFeatures
 from vbd_train.content.sample import Sample
 from vbd_train.content.witness import Witness, train_witness
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.embeddings import Embeddings
 from vbd_train.learning.batches import read
 from vbd_train.learning.features import Device, Features, Kind, Table, tabulate
 from vbd_train.learning.ridge import Ridge
@@ -30,8 +33,9 @@ class Witnesses:
     blind: tuple[Witness, ...]  # of outlines, and of colour layout
     strong_table: Ridge
     blind_tables: tuple[Ridge, ...]
+    features: Features  # of `strong_table`
     patches: PatchFeatures
-    patch_table: Ridge  # what a scanner's witness can read: `strong_table` but for an encoder
+    patch_table: Ridge  # for images that are made up here: `strong_table` but for an encoder
     shuffled: Rows
 
     @property
@@ -77,11 +81,15 @@ class ContentTables:
 def read_content(
     dataset: Dataset,
     rows: Rows,
-    encoder: Features | None,
+    embeddings: Embeddings | None,
     device: Device,
     rng: np.random.Generator,
     progress: Progress,
 ) -> ContentTables:
+    if dataset.has_photographs:  # three tables would each reduce them twice
+        parts = np.array_split(np.arange(len(dataset.labels)), len(dataset.labels) // 256 + 1)
+        small = np.concatenate(side_by_side(partial(read, dataset, view=VIEW), parts))
+        dataset = replace(dataset, views={VIEW: small})
     images = read(dataset, np.sort(rng.permutation(rows)[:DICTIONARY_IMAGES]), VIEW)
     kinds = (DETAIL, OUTLINE, LAYOUT)
     detail, *coarse = (PatchFeatures(kind, torch.from_numpy(images), rng) for kind in kinds)
@@ -92,7 +100,7 @@ def read_content(
     return ContentTables(
         table(detail, "Reading content"),
         tuple(table(features, "Reading thumbnails") for features in coarse),
-        None if encoder is None else table(encoder, "Running the encoder"),
+        None if embeddings is None else encoded.encoded_table(embeddings, rows),
     )
 
 
@@ -100,7 +108,8 @@ def train_witnesses(tables: ContentTables, sample: Sample, rng: np.random.Genera
     """On the part of the tables that `sample` names."""
 
     def fitted(table: Table[Features]) -> tuple[Witness, Ridge]:
-        ridge = Ridge.of(table.narrow(sample.rows), sample.folds, PENALTY)
+        penalty = encoded.PENALTY if table is tables.encoded else PENALTY
+        ridge = Ridge.of(table.narrow(sample.rows), sample.folds, penalty)
         return train_witness(ridge, sample.labels, len(sample.classes)), ridge
 
     sighted = [tables.detail, *filter(None, [tables.encoded])]
@@ -109,5 +118,13 @@ def train_witnesses(tables: ContentTables, sample: Sample, rng: np.random.Genera
     blind, blind_tables = zip(*fits[len(sighted) :], strict=True)
     patches, shuffled = tables.detail.features, rng.permutation(len(sample))
     return Witnesses(
-        sample, strong, blind, strong_table, blind_tables, patches, patch_table, shuffled
+        sample,
+        strong,
+        blind,
+        strong_table,
+        blind_tables,
+        sighted[-1].features,
+        patches,
+        patch_table,
+        shuffled,
     )

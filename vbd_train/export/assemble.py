@@ -2,17 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from importlib import metadata
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import cv2
 import numpy as np
+from torch import nn
 
 from vbd_scan.bundle.manifest import (
     Bundle,
     Dismissed,
+    Encoder,
     Fused,
     Group,
     LabelEvidence,
@@ -25,16 +26,26 @@ from vbd_scan.bundle.manifest import (
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_train.content import classifier, label_evidence, patches
-from vbd_train.dataset import Dataset, Rows
+from vbd_train.content.encoded import EncodedFeatures
+from vbd_train.content.odds import LabelOdds
+from vbd_train.dataset import PHOTOGRAPH, Dataset, Rows
+from vbd_train.embeddings import Embeddings
 from vbd_train.export.content import export_doubts
 from vbd_train.export.detector import export_detector
 from vbd_train.export.gradient import export_gradient
-from vbd_train.export.marks import export_heat, export_mark, export_witness
+from vbd_train.export.marks import export_heat, export_mark, export_token_witness, export_witness
 from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
-from vbd_train.findings import Doubts, Finding, Outcome, PoisonedModel, Relabelled, WorthALook
+from vbd_train.findings import (
+    Doubts,
+    Finding,
+    Graphs,
+    Outcome,
+    PoisonedModel,
+    Relabelled,
+    WorthALook,
+)
 from vbd_train.learning.batches import read
-from vbd_train.marks.detector import MarkWitness
 from vbd_train.overlays.background.templates import bounds
 from vbd_train.settings import Settings
 
@@ -43,10 +54,14 @@ COMPARED = 16  # clean images, and as many carriers, on which each graph must ag
 
 
 def assemble(
-    outcome: Outcome, dataset: Dataset, settings: Settings, progress: Progress = silent
+    outcome: Outcome,
+    dataset: Dataset,
+    settings: Settings,
+    progress: Progress = silent,
+    embeddings: Embeddings | None = None,
 ) -> Bundle:
     """Every graph is compared with PyTorch on the way. The trigger on the most images is first."""
-    members = _Members(dataset)
+    members = _Members(dataset, embeddings)
     models = {id(m): members.model(f"m{n}", m) for n, m in enumerate(outcome.models)}
     ranked = sorted(outcome.findings, key=lambda finding: -len(finding.carriers))
     findings = {f"t{n}": finding for n, finding in enumerate(ranked)}
@@ -75,10 +90,11 @@ def assemble(
         label_evidence=members.label_evidence(outcome.doubts, findings) if outcome.doubts else None,
         dismissed=dismissed,
         not_judged=tuple(dataset.classes[label] for label in outcome.not_judged),
-        provenance=_provenance(dataset, settings),
+        provenance=_provenance(dataset, settings, embeddings),
         worth_a_look=tuple(members.group(f"g{n}", group) for n, group in enumerate(outcome.groups)),
         label_warnings=tuple(map(members.warning, outcome.flips.classes)),
         searches=outcome.searches,
+        encoder=members.encoder() if any(t.needs_encoder for t in triggers) else None,
     )
     return Bundle(manifest, members.files)
 
@@ -86,9 +102,15 @@ def assemble(
 class _Members:
     """A bundle's files, as they are made. Each method gives the manifest's entry for its part."""
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, embeddings: Embeddings | None) -> None:
         self.files: dict[str, bytes] = {}
-        self._dataset = dataset
+        self._dataset, self._embeddings = dataset, embeddings
+
+    def encoder(self) -> Encoder:
+        assert self._embeddings
+        encoder = self._embeddings.encoder
+        member = self._add("encoder.onnx", encoder.graph)
+        return Encoder(encoder.name, member, PHOTOGRAPH, encoder.side, encoder.step)
 
     def model(self, name: str, model: PoisonedModel) -> SimpleModel:
         images = self._sample(model.view)
@@ -102,21 +124,18 @@ class _Members:
 
     def trigger(self, name: str, finding: Finding, model: SimpleModel | None) -> Trigger:
         pattern, folder = finding.pattern, f"triggers/{name}"
-        if model:
-            graph = export_detector(finding, self._sample(model.view, finding.carriers))
-        else:
-            export = export_mark if finding.mark else export_pixels
-            graph = export(finding.detector, self._sample(pattern.view, finding.carriers))
+        graphs = self._graphs(finding, model)
+        tokens = graphs.kind == "region" and not graphs.searched
         labels = Counter(n for n in self._dataset.labels[finding.carriers].tolist() if n >= 0)
-        trigger = Trigger(
+        return Trigger(
             id=name,
             target_class=self.class_name(pattern.target),
             pattern=self.picture(
                 f"{folder}/pattern.png", pattern.colours * pattern.mask[..., None]
             ),
             mask=self.picture(f"{folder}/mask.png", pattern.mask * np.uint8(255)),
-            detector=self._add(f"{folder}/detector.onnx", graph),
-            reads="gradient" if model else "pixels",
+            detector=self._add(f"{folder}/detector.onnx", graphs.detector),
+            reads="gradient" if model else "tokens" if tokens else "pixels",
             view=pattern.view,
             simple_model=model.id if model else None,
             own_class=finding.own_class,
@@ -128,21 +147,36 @@ class _Members:
             classes={self._dataset.classes[label]: n for label, n in labels.most_common()},
             evidence=finding.evidence,
             steps=self._steps(folder, pattern.steps),
+            kind=graphs.kind,
+            summary=finding.mark.summary if finding.mark else "",
+            heat=self._add(f"{folder}/heat.onnx", graphs.heat) if graphs.heat else None,
+            witness=self._witness(f"{folder}/witness.onnx", finding),
+            searched=graphs.searched,
+            template=self._add(f"{folder}/template.json", graphs.template)
+            if graphs.template
+            else None,
         )
-        if finding.mark is None:
-            return trigger
-        heat = export_heat(finding.detector, self._sample(pattern.view, finding.carriers))
-        witness = None
-        if finding.mark.witness:
-            odds = export_witness(
-                finding.mark.witness, self._sample(patches.VIEW, finding.carriers)
-            )
-            member = self._add(f"{folder}/witness.onnx", odds)
-            witness = Witness(member, patches.VIEW, MarkWitness.limit)
-        member = self._add(f"{folder}/heat.onnx", heat)
-        return replace(
-            trigger, kind="mark", summary=finding.mark.summary, heat=member, witness=witness
-        )
+
+    def _graphs(self, finding: Finding, model: SimpleModel | None) -> Graphs:
+        detector = finding.detector
+        if isinstance(detector, Graphs):
+            return detector
+        images = self._sample(model.view if model else finding.pattern.view, finding.carriers)
+        if model:
+            return Graphs("overlay", export_detector(finding, images))
+        if finding.mark:
+            return Graphs("mark", export_mark(detector, images), export_heat(detector, images))
+        return Graphs("overlay", export_pixels(detector, images))
+
+    def _witness(self, name: str, finding: Finding) -> Witness | None:
+        if not (finding.mark and finding.mark.witness):
+            return None
+        odds = cast(LabelOdds, finding.mark.witness)
+        if self._embeddings and isinstance(odds.features, EncodedFeatures):
+            graph = export_token_witness(odds, self._embeddings.tokens[0])
+            return Witness(self._add(name, graph), None, odds.limit)
+        graph = export_witness(odds, self._sample(patches.VIEW, finding.carriers))
+        return Witness(self._add(name, graph), patches.VIEW, odds.limit)
 
     def group(self, name: str, group: WorthALook) -> Group:
         pictures = self._steps(f"groups/{name}", group.pictures)
@@ -161,7 +195,8 @@ class _Members:
             if len(group) > 1:
                 carriers = np.concatenate([f.carriers[:1] for f in group.values()])
                 graph = export_fused(
-                    [f.detector for f in group.values()], self._sample(view, carriers)
+                    [cast(nn.Module, f.detector) for f in group.values()],
+                    self._sample(view, carriers),
                 )
                 yield Fused(self._add(f"fused/f{n}.onnx", graph), view, tuple(group))
 
@@ -197,16 +232,16 @@ class _Members:
         return name
 
 
-def _provenance(dataset: Dataset, settings: Settings) -> dict[str, Any]:
+def _provenance(
+    dataset: Dataset, settings: Settings, embeddings: Embeddings | None
+) -> dict[str, Any]:
     try:
         version = metadata.version("vbd")
     except metadata.PackageNotFoundError:  # run from a checkout that is not installed
         version = "unknown"
     chosen = asdict(settings.paper) if settings.method == "paper" else {}
-    if settings.encoder:
-        chosen["encoder"] = (
-            Path(settings.encoder).name if Path(settings.encoder).is_dir() else settings.encoder
-        )
+    if embeddings:
+        chosen["encoder"] = embeddings.encoder.name
     elif chosen:
         chosen["ensemble"] = [list(model) for model in chosen["ensemble"]]  # as JSON gives it back
     return {

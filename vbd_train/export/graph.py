@@ -45,6 +45,10 @@ class Graph:
         """uint8 (N, H, W, 3) to float32 (N, 3, H, W), from 0 to 255."""
         return self.floats(self.op("Transpose", images, perm=[0, 3, 1, 2]))
 
+    def unit(self, x: str) -> str:
+        """Each vector along the last axis, at a length of 1."""
+        return self.op("Div", x, self.op("Max", self.op("ReduceL2", x, [-1]), 1e-12))
+
     def batch_norm(self, x: str, norm: torch.nn.Module) -> str:
         state, terms = norm.state_dict(), ("weight", "bias", "running_mean", "running_var")
         return self.op("BatchNormalization", x, *(state[term] for term in terms))

@@ -65,6 +65,7 @@ def texture_score(
         Part.SIZES: fine.sizes,
         Part.SEAMS: lambda: _seams(graph, slopes()),
         Part.SHADING: shading,
+        Part.SPECTRUM: lambda: _spectrum(graph, features, planes),
     }
     return [
         summed(graph, _standard(graph, features, written[part](), columns), weights[columns])
@@ -171,6 +172,17 @@ def _slopes(graph: Graph, features: TextureFeatures, planes: str) -> str:
         grey = _pooled(graph, grey, (features.shading_shrink,) * 2)
     brightness = graph.op("Log", graph.op("Add", grey, 0.5 + texture.DARKEST))
     return graph.op("Conv", brightness, features.slopes)
+
+
+def _spectrum(graph: Graph, features: TextureFeatures, planes: str) -> list[str]:
+    grey, sizes = graph.op("Conv", planes, np.reshape(texture.LUMA, (1, 3, 1, 1))), []
+    for start in (0, texture.BLOCK // 2):
+        part = graph.op("Slice", grey, [start] * 2, [texture.SPECTRUM_SIDE] * 2, [2, 3])
+        blocks = graph.op(
+            "Abs", graph.op("Conv", part, features.cosines, strides=[texture.BLOCK] * 2)
+        )
+        sizes.append(graph.op("ReduceMean", graph.op("Log", graph.op("Add", blocks, 1.0)), [2, 3]))
+    return [sizes[0], graph.op("Sub", *sizes)]
 
 
 def _seams(graph: Graph, slopes: str) -> list[str]:

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from vbd_scan.imaging.views import Images, View
+from vbd_train.content.odds import LEAST_LIKENESS, LabelOdds
+from vbd_train.content.patches import PatchFeatures
 from vbd_train.content.witness import ODDS_LIMIT
 from vbd_train.export import mark_features as features
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
+from vbd_train.learning.features import LARGEST
 from vbd_train.marks.detector import (
     HEAT_BLUR,
     LEAST_HEAT,
-    LEAST_LIKENESS,
     MarkDetector,
-    MarkWitness,
 )
 from vbd_train.marks.forms import WINDOW
 
@@ -79,19 +80,39 @@ def export_heat(module: nn.Module, images: Images) -> bytes:
 
 
 @torch.no_grad()
-def export_witness(module: nn.Module, images: Images) -> bytes:
+def export_witness(module: LabelOdds, images: Images) -> bytes:
     """`images` to `odds`."""
-    witness = cast(MarkWitness, on_cpu(module))
-    graph, _, planes = _start("witness", witness.patches.view)
-    described = features.patch_features(graph, witness.patches, planes)
+    witness = cast(LabelOdds, on_cpu(module))
+    graph, _, planes = _start("witness", witness.features.view)
+    described = features.patch_features(graph, cast(PatchFeatures, witness.features), planes)
+    graph.output(_odds(graph, witness, described), "odds", np.float32, ["N", len(witness.shifts)])
+    return _checked("a mark's witness", graph, witness, images)
+
+
+@torch.no_grad()
+def export_token_witness(module: LabelOdds, tokens: np.ndarray) -> bytes:
+    """One image's `tokens` to `odds`."""
+    witness, graph = cast(LabelOdds, on_cpu(module)), Graph("witness")
+    given = graph.floats(graph.input("tokens", np.int8, ["tokens", tokens.shape[1]]))
+    units = graph.unit(given)
+    patches = graph.op("ReduceMean", graph.op("Slice", units, [1], [2**31], [0]), [0])
+    whole = graph.op("Concat", graph.op("Slice", units, [0], [1], [0]), patches, axis=1)
+    centred = graph.op("Sub", whole, witness.features.mean)
+    standard = graph.op("Div", centred, witness.features.deviation)
+    odds = _odds(graph, witness, graph.op("Clip", standard, -LARGEST, LARGEST))
+    graph.output(graph.op("Squeeze", odds, [0]), "odds", np.float32, [len(witness.shifts)])
+    data, expected = graph.serialize(), witness(torch.tensor(tokens[None]))[0]
+    compare("a witness", data, {"tokens": tokens}, expected, TOLERANCE)
+    return data
+
+
+def _odds(graph: Graph, witness: LabelOdds, described: str) -> str:
     likeness = graph.op("Softmax", graph.op("Gemm", described, witness.weights, witness.bias))
     carrier, honest = (
         graph.op("MatMul", likeness, m) for m in (witness.as_carrier, witness.as_honest)
     )
     odds = graph.op("Log", graph.op("Div", carrier, graph.op("Add", honest, LEAST_LIKENESS)))
-    odds = graph.op("Add", graph.op("Clip", odds, -ODDS_LIMIT, ODDS_LIMIT), witness.shifts)
-    graph.output(odds, "odds", np.float32, ["N", len(witness.shifts)])
-    return _checked("a mark's witness", graph, witness, images)
+    return graph.op("Add", graph.op("Clip", odds, -ODDS_LIMIT, ODDS_LIMIT), witness.shifts)
 
 
 def _start(name: str, view: View) -> tuple[Graph, str, str]:

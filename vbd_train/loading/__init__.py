@@ -23,9 +23,9 @@ from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
 from vbd_scan.verdict import UNLABELLED
 from vbd_train.dataset import Dataset
-from vbd_train.loading.reading import MAX_CHUNK, digest_of, measure, read_all
+from vbd_train.loading.builder import Builder, Shown, dataset_of, shown_in
+from vbd_train.loading.reading import digest_of, measure, read_all
 from vbd_train.loading.sizes import choose_views
-from vbd_train.loading.store import stores
 
 __all__ = ["Loaded", "from_arrays", "load"]
 
@@ -33,12 +33,11 @@ MIN_IMAGES = 20  # with fewer, no class has enough for any test
 MIN_SIDE = 8  # two convolutions and a pooling must fit
 SIZE_SAMPLE = 1000  # images whose sizes decide the views
 FEWEST_CHANGED = 5  # images of one label that a viewer changes; no search could see fewer
-_CHUNK_BYTES = 8 << 20  # of pixels handed over at a time
 _PROGRESS_EVERY = 64  # images
 
 # Pixels by view, JPEG quality, resized, multi-frame, the file's digest, and the backgrounds on
 # which a viewer shows something new.
-_Cut = tuple[list[bytes], int, bool, bool, bytes | None, list[str]]
+_Cut = tuple[Shown, int, bool, bool, bytes | None, list[str]]
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def read_layout(
     measured = _measured_sample(name, sources, workers)
     views = _views_of(name, [(height, width) for height, width, _ in measured])
     peak = dataset_peak([peak for _, _, peak in measured if peak])
-    builder = _Builder(views, len(sources))
+    builder = Builder(views, len(sources))
     kept, qualities, digests, resized, multi_frame = [], [], [], 0, 0
     cut, changed = partial(_cut, views, peak, background), Counter[tuple[str, str | None]]()
     with closing(read_all(sources, cut, workers, builder.chunk)) as results:
@@ -147,10 +146,10 @@ def from_arrays(
     if isinstance(images, np.ndarray) and images.shape[3:] == (3,) and len(views) == 1:
         whole = np.ascontiguousarray(images)
         digest = hashlib.sha256(whole.data)
-        return _dataset(classes, numbers, {views[0]: whole}, qualities, digest)
-    builder = _Builder(views, len(images))
+        return dataset_of(classes, numbers, {views[0]: whole}, qualities, digest)
+    builder = Builder(views, len(images))
     for image in map(to_rgb, images):
-        builder.add([view.of(image).tobytes() for view in views])
+        builder.add(shown_in(views, image))
     return builder.finish(classes, numbers, qualities)
 
 
@@ -170,47 +169,6 @@ def check_enough(name: str, labels: Sequence[str], skipped: Sequence[Unreadable]
             f"{name} has too few images: {len(labels)}{lost}. At least {MIN_IMAGES} "
             "are needed, and hundreds in each class to find much."
         )
-
-
-class _Builder:
-    """Gathers each view's pixels. They are stored some at a time, in few long calls."""
-
-    def __init__(self, views: Sequence[View], count: int) -> None:
-        self._views, self._stores = views, stores(views, count)
-        self._digest, self._waiting = hashlib.sha256(), list[list[bytes]]()
-        self.chunk = max(
-            1, min(MAX_CHUNK, _CHUNK_BYTES // sum(v.height * v.width * 3 for v in views))
-        )
-
-    def add(self, pixels: list[bytes]) -> None:
-        self._waiting.append(pixels)
-        if len(self._waiting) == self.chunk:
-            self._store()
-
-    def _store(self) -> None:
-        self._digest.update(b"".join(data for pixels in self._waiting for data in pixels))
-        for number, store in enumerate(self._stores):
-            store.append(b"".join(pixels[number] for pixels in self._waiting))
-        self._waiting.clear()
-
-    def finish(self, classes: Sequence[str], labels: ArrayLike, qualities: ArrayLike) -> Dataset:
-        self._store()
-        views = {v: store.finish() for v, store in zip(self._views, self._stores, strict=True)}
-        return _dataset(classes, labels, views, qualities, self._digest)
-
-
-def _dataset(
-    classes: Sequence[str],
-    labels: ArrayLike,
-    views: dict[View, Images],
-    qualities: ArrayLike,
-    pixels: "hashlib._Hash",
-) -> Dataset:
-    numbers = np.asarray(labels, np.int64)
-    pixels.update(numbers.astype("<i8").tobytes())
-    return Dataset(
-        tuple(classes), numbers, views, np.array(qualities, np.uint8), pixels.hexdigest()
-    )
 
 
 def _sample(count: int) -> list[int]:
@@ -255,7 +213,7 @@ def _cut(
             known.append(shown)
     image = viewed.get(background or "", image)
     resized = image.shape[:2] != (views[0].height, views[0].width)
-    pixels = [view.of(image).tobytes() for view in views]
+    pixels = shown_in(views, image)
     digest = None if decoded.disputed or decoded.multi_frame else digest_of(data)
     return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest, new
 

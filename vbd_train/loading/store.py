@@ -1,5 +1,6 @@
 """Where a view's pixels are kept: in memory, or in a disk cache that is streamed."""
 
+import math
 import mmap
 import os
 import shutil
@@ -36,8 +37,8 @@ class MemoryStore:
 class DiskStore:
     """A file with no name, so that nothing is left behind however the process ends."""
 
-    def __init__(self, view: View, folder: str) -> None:
-        self._shape, self._folder = (-1, view.height, view.width, 3), folder
+    def __init__(self, shape: tuple[int, ...], folder: str) -> None:
+        self._shape, self._folder = shape, folder
         self._file = tempfile.TemporaryFile(prefix="vbd-cache-", dir=folder)  # noqa: SIM115
 
     def append(self, pixels: bytes) -> None:
@@ -58,20 +59,51 @@ class DiskStore:
         return np.frombuffer(pages, np.uint8).reshape(self._shape)
 
 
+class RaggedStore:
+    """Arrays of bytes that differ in shape. Past a quarter of the memory allowed, they go to disk."""
+
+    def __init__(self) -> None:
+        self._waiting: list[np.ndarray] = []
+        self._kinds: list[tuple[tuple[int, ...], np.dtype]] = []
+        self._size = 0
+        self._disk: DiskStore | None = None
+
+    def append(self, array: np.ndarray) -> None:
+        self._waiting.append(array)
+        self._kinds.append((array.shape, array.dtype))
+        self._size += array.nbytes
+        if self._size > IN_MEMORY_BYTES // 4:
+            self._disk = self._disk or DiskStore((-1,), _folder())
+            for waiting in self._waiting:
+                self._disk.append(waiting.tobytes())
+            self._waiting.clear()
+
+    def finish(self) -> list[np.ndarray]:
+        if self._disk is None:
+            return self._waiting
+        ends = np.cumsum([math.prod(shape) for shape, _ in self._kinds])
+        parts = zip(np.split(self._disk.finish(), ends[:-1]), self._kinds, strict=True)
+        return [part.view(kind).reshape(shape) for part, (shape, kind) in parts]
+
+
 def stores(views: Sequence[View], count: int) -> list[MemoryStore | DiskStore]:
     """A store for each view, with room for `count` images."""
     size = sum(count * view.height * view.width * 3 for view in views)
     if size <= IN_MEMORY_BYTES:
         return [MemoryStore(view, count) for view in views]
-    folder = tempfile.gettempdir()
-    if "TMPDIR" not in os.environ and os.access(_LARGE_TEMPORARY_FOLDER, os.W_OK):
-        folder = _LARGE_TEMPORARY_FOLDER
+    folder = _folder()
     if size > (free := shutil.disk_usage(folder).free):
         raise VbdError(
             f"The image cache needs {size / 1e9:.1f} GB, and {folder} has {free / 1e9:.1f} GB "
             "free. Set TMPDIR to a folder with room."
         )
-    return [DiskStore(view, folder) for view in views]
+    return [DiskStore((-1, view.height, view.width, 3), folder) for view in views]
+
+
+def _folder() -> str:
+    if "TMPDIR" not in os.environ and os.access(_LARGE_TEMPORARY_FOLDER, os.W_OK):
+        return _LARGE_TEMPORARY_FOLDER
+    return tempfile.gettempdir()
 
 
 def _release(reference: "weakref.ref[mmap.mmap]") -> None:

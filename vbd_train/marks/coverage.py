@@ -9,18 +9,18 @@ from vbd_train.content.sample import SMALLEST_CLASS
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Outcome
-from vbd_train.marks.grain_search import FEWEST_IMAGES
+from vbd_train.learning.sharing import FEWEST_IMAGES
 from vbd_train.marks.texture import SMALLEST_SIDE
 from vbd_train.overlays.background import model as overlay_model
 
-MARKS, GRAIN, LABELS = "marks", "grain", "label flips"
+NAMES = MARKS, GRAIN, LABELS = "marks", "grain", "label flips"
 SMALL_SET = 2000  # a texture has more features than that
 TINY_SET = 200  # in fewer images, even an opaque patch on a fifth of them was missed
 TOO_SMALL = f"The images are under {SMALLEST_SIDE} pixels a side."
 
 
 def skipped(reason: str) -> tuple[Coverage, ...]:
-    return tuple(Coverage(search, "skipped", reason) for search in (MARKS, GRAIN, LABELS))
+    return tuple(Coverage(search, "skipped", reason) for search in NAMES)
 
 
 def of_overlays(dataset: Dataset, outcome: Outcome) -> Coverage:

@@ -1,18 +1,15 @@
-"""A mark's detector, its heat map, and the witness that a scan weighs a label by."""
+"""A mark's detector, and its heat map."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vbd_scan.imaging.views import View
-from vbd_train.content.patches import PatchFeatures
-from vbd_train.content.witness import ODDS_LIMIT
 from vbd_train.marks.forms import WINDOW, Form
 from vbd_train.marks.grain import slid
 from vbd_train.marks.texture import TextureFeatures, planes_of
 
 HEAT_BLUR, LEAST_HEAT = 3, 1e-6
-LEAST_LIKENESS = 1e-9
 
 
 class Texture(nn.Module):
@@ -69,29 +66,3 @@ class MarkDetector(nn.Module):
             local = ((energy - self.texture.usual) * self.texture.contrast).sum(1, keepdim=True)
         local = F.avg_pool2d(local, HEAT_BLUR, 1, HEAT_BLUR // 2, count_include_pad=False)[:, 0]
         return local.relu() / (local.amax((1, 2), keepdim=True).relu() + LEAST_HEAT)
-
-
-class MarkWitness(nn.Module):
-    """uint8 images to odds (N, classes): for each label, how much their content is a carrier's.
-
-    `as_carrier` and `as_honest` (known classes, classes) mix the known classes for each label.
-    """
-
-    weights: Tensor
-    bias: Tensor
-    as_carrier: Tensor
-    as_honest: Tensor
-    shifts: Tensor
-    limit = 2 * ODDS_LIMIT
-
-    def __init__(self, patches: PatchFeatures, *terms: Tensor) -> None:
-        super().__init__()
-        self.patches = patches
-        names = ("weights", "bias", "as_carrier", "as_honest", "shifts")
-        for name, value in zip(names, terms, strict=True):
-            self.register_buffer(name, value.float().to(patches.mean.device))
-
-    def forward(self, images: Tensor) -> Tensor:
-        likeness = (self.patches(images) @ self.weights + self.bias).softmax(1)
-        odds = (likeness @ self.as_carrier / (likeness @ self.as_honest + LEAST_LIKENESS)).log()
-        return odds.clamp(-ODDS_LIMIT, ODDS_LIMIT) + self.shifts

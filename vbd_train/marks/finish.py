@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from scipy.special import expit, logit
 
+from vbd_train.content.odds import LabelOdds, label_odds
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.learning.features import over
 from vbd_train.learning.ridge import Ridge
 from vbd_train.marks.candidates import Candidate, fit_detectors
-from vbd_train.marks.detector import MarkDetector, MarkWitness, Texture
+from vbd_train.marks.detector import MarkDetector, Texture
 from vbd_train.marks.forms import Fit, Form, sharp_form
 from vbd_train.marks.grain import Grain
 from vbd_train.marks.mixture import START_SLOPE, Link, clean_split, deviation_of
 from vbd_train.marks.second_opinion import Opinion, label_shifts, with_scores
-from vbd_train.marks.signs import softened, sources_of
 from vbd_train.marks.texture import TextureFeatures, planes_of
 from vbd_train.marks.values import Mark
 
@@ -205,17 +205,11 @@ def _texture(
     return Texture(features, torch.from_numpy(weights), usual, contrast)
 
 
-def _witness(dataset: Dataset, witnesses: Witnesses, candidate: Candidate) -> MarkWitness:
+def _witness(dataset: Dataset, witnesses: Witnesses, candidate: Candidate) -> LabelOdds:
     sample = witnesses.sample
     hidden = np.union1d(candidate.hits, candidate.members[candidate.belief > 0.5])
-    witness = witnesses.trained_on(witnesses.patch_table.without(hidden))
-    known = len(sample.classes)
-    as_carrier, as_honest = np.ones((2, known, len(dataset.classes)))  # even odds for the unknown
-    as_carrier[:, sample.classes] = softened(sources_of(witness, hidden, sample.labels)).T
-    as_honest[:, sample.classes] = np.eye(known)
-    shifts = np.zeros(len(dataset.classes))
+    witness = witnesses.trained_on(witnesses.strong_table.without(hidden))
+    shifts = np.zeros(len(sample.classes))
     if candidate.target is None:
-        labels = sample.labels[candidate.members]
-        shifts[sample.classes] = label_shifts(labels, candidate.belief, known)
-    terms = (witness.weights, witness.bias, as_carrier, as_honest, shifts)
-    return MarkWitness(witnesses.patches, *map(torch.from_numpy, terms))
+        shifts = label_shifts(sample.labels[candidate.members], candidate.belief, len(shifts))
+    return label_odds(witnesses.features, witness, sample, hidden, len(dataset.classes), shifts)

@@ -4,14 +4,12 @@ import cv2
 import numpy as np
 import torch
 
-from vbd_scan.imaging.views import Image, Images, Mask, View
+from vbd_scan.imaging.views import Image, Images, Mask
+from vbd_train.learning.sheets import sheet_of, stretched
 from vbd_train.marks.detector import MarkDetector
 from vbd_train.marks.forms import WINDOW, Form, best_places
 
-COLUMNS, ROWS, GAP, PAPER = 6, 3, 2, 255
-TILE_SIDE = 96  # larger images are reduced to this
 CROPS, CROP_SHARE, CROP_SIDES = 8, 0.4, (12, 32)
-STRETCH_PERCENTILE = 99
 MARGIN = 2  # pixels round a sticker's window
 
 
@@ -55,10 +53,10 @@ def template_pictures(form: Form | None, marked: Images, plain: Images) -> dict[
         caption = (
             "Where carriers have less fine detail than ordinary images (dark), or more (light)"
         )
-        return {caption: _stretched(np.dstack([change] * 3), least=0.4)}
+        return {caption: stretched(np.dstack([change] * 3), least=0.4)}
     if not form.slides:
         kernel = (form.grain.colours.T @ form.kernel[0].flatten(1)).view_as(form.kernel[0])
-        pictures = {"The grain that carriers share": _stretched(kernel.permute(1, 2, 0).numpy())}
+        pictures = {"The grain that carriers share": stretched(kernel.permute(1, 2, 0).numpy())}
         return pictures | {"The mean of the carriers, with its contrast raised": _mean(marked)}
     places = torch.stack(best_places(form.grain(torch.from_numpy(marked)), form.kernel), 1).numpy()
     shrink, side = form.grain.shrink, (WINDOW + 2 * MARGIN) * form.grain.shrink
@@ -70,7 +68,7 @@ def template_pictures(form: Form | None, marked: Images, plain: Images) -> dict[
 
 def _mean(images: Images) -> Image:
     mean = images.mean(0, dtype=np.float32)
-    return _stretched(mean - mean.mean((0, 1)))
+    return stretched(mean - mean.mean((0, 1)))
 
 
 def _fine_detail(images: Images) -> np.ndarray:
@@ -80,28 +78,8 @@ def _fine_detail(images: Images) -> np.ndarray:
     return cv2.blur(np.asarray(detail), (side, side))
 
 
-def _stretched(values: np.ndarray, least: float = 1e-9) -> Image:
-    """Zero is mid-grey."""
-    scale = max(float(np.percentile(np.abs(values), STRETCH_PERCENTILE)), least)
-    return np.asarray((127.5 + 127.5 * values / scale).clip(0, 255), np.uint8)
-
-
 def _crop(image: Image, centre: np.ndarray) -> Image:
     size = np.array(image.shape[:2])
     side = min(int(np.clip(CROP_SHARE * size.min(), *CROP_SIDES)), size.min())
     top, left = np.clip(np.rint(centre * size - side / 2).astype(int), 0, size - side)
     return image[top : top + side, left : left + side]
-
-
-def sheet_of(images: Images, columns: int = COLUMNS, rows: int = ROWS) -> Image:
-    scale = min(1, TILE_SIDE / max(images.shape[1:3]))
-    height, width = (max(1, round(side * scale)) for side in images.shape[1:3])
-    gap = GAP if height > CROP_SIDES[1] // 2 else 1
-    rows = min(rows, -(-len(images) // columns))
-    sheet = np.full(
-        (rows * (height + gap) - gap, columns * (width + gap) - gap, 3), PAPER, np.uint8
-    )
-    for number, image in enumerate(images[: rows * columns]):
-        top, left = number // columns * (height + gap), number % columns * (width + gap)
-        sheet[top : top + height, left : left + width] = View(height, width).of(image)
-    return sheet

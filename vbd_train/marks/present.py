@@ -7,6 +7,7 @@ from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Finding, MarkParts, Pattern, WorthALook
 from vbd_train.learning.batches import read
 from vbd_train.learning.features import over
+from vbd_train.learning.sheets import sheet_of
 from vbd_train.marks import pictures, words
 from vbd_train.marks.calibrate import thresholds
 from vbd_train.marks.search import Search
@@ -36,7 +37,7 @@ def finding_of(mark: Mark, search: Search, unseen: Rows, rng: np.random.Generato
     # Carriers come from other classes, so it is those that they would be like without the mark.
     others = _some(dataset, np.flatnonzero(search.free), view, rng)
     if mark.turn:
-        steps["Carriers, with the change undone"] = pictures.sheet_of(mark.turn.undone(marked))
+        steps["Carriers, with the change undone"] = sheet_of(mark.turn.undone(marked))
     else:
         steps |= pictures.template_pictures(detector.form, marked, others)
     label = None if mark.target is None else dataset.classes[mark.target]

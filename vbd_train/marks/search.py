@@ -174,7 +174,7 @@ def _tried(
 def _if_foreign(search: Search, nomination: Nomination, rows: Rows) -> Candidate | None:
     """The nomination as a candidate, if its images may have been relabelled."""
     witnesses = search.witnesses
-    if witnesses is None:
+    if witnesses is None or search.textures is None:
         return None
     sample = witnesses.sample
     hits = np.flatnonzero(np.isin(sample.rows, rows))

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vbd_train.content.odds import content_odds, sources_of
 from vbd_train.content.witness import ODDS_LIMIT, Witness
 from vbd_train.content.witnesses import Witnesses
 from vbd_train.dataset import Rows
 from vbd_train.marks import judge
 from vbd_train.marks.candidates import Candidate, cores, first_guess, rescored
 from vbd_train.marks.judge import Ruling, Signs
-from vbd_train.marks.signs import Content, content_odds, content_of, kinship, sources_of
+from vbd_train.marks.signs import Content, content_of, kinship
 from vbd_train.marks.turns import Turn
 
 ROUNDS, MOST_ROUNDS = 2, 5

@@ -3,20 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import entr
 
-from vbd_train.content.label_evidence import source_shares
-from vbd_train.content.witness import ODDS_LIMIT, Witness
+from vbd_train.content.odds import MOST_MEASURED, Labels, some_of
+from vbd_train.content.witness import Witness
 from vbd_train.dataset import Rows
 from vbd_train.learning.ridge import Ridge
 
-MOST_MEASURED, FEWEST_HONEST = 1000, 10
+FEWEST_HONEST = 10
 MOST_GROUPS = 8
-UNSURE = 0.1  # the share of the carriers that is taken to come from any class at all
 KIN_ASKED, KIN_AMONG, KIN_CHUNK = 150, 24_000, 2000
-
-Labels = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -29,35 +25,11 @@ class Content:
     clarity: float  # how plainly each shows a class, beside the honest images of their sources
 
 
-def sources_of(witness: Witness, hits: Rows, labels: Labels) -> np.ndarray:
-    """(classes, classes): for each label, the shares of the other classes that its hits show."""
-    classes = len(witness.bias)
-    shares = np.ones((classes, classes))
-    for label in np.unique(labels[hits]):
-        logits = witness.logits[_some(hits[labels[hits] == label])]
-        logits[:, label] = -np.inf
-        shares[label] = source_shares(logits)
-    np.fill_diagonal(shares, 0)
-    return shares / shares.sum(1, keepdims=True)
-
-
-def softened(sources: np.ndarray) -> np.ndarray:
-    return (1 - UNSURE) * sources + UNSURE / len(sources)
-
-
-def content_odds(witness: Witness, rows: Rows, labels: Labels, sources: np.ndarray) -> np.ndarray:
-    """log p(content | a carrier with this label) − log p(content | an honest image with it)."""
-    likeness, own = witness.likeness(rows), labels[rows]
-    as_carrier = np.einsum("nc,nc->n", likeness, softened(sources).astype(np.float32)[own])
-    as_honest = likeness[np.arange(len(rows)), own].astype(np.float64)
-    return np.log(as_carrier / (as_honest + 1e-9)).clip(-ODDS_LIMIT, ODDS_LIMIT)
-
-
 def content_of(
     witness: Witness, hits: Rows, honest: Rows, labels: Labels, sources: np.ndarray, ordinary: Rows
 ) -> Content:
     """`honest` are the other images with the hits' labels, and `ordinary` some of any label."""
-    hits, classes = _some(hits), len(sources)
+    hits, classes = some_of(hits), len(sources)
     own, fitting = labels[hits], witness.logits[honest, labels[honest]]
     sizes = np.bincount(labels[honest], minlength=classes).clip(1)
     native = (np.bincount(labels[honest], fitting, classes) / sizes)[own]
@@ -105,7 +77,3 @@ def information(likeness: np.ndarray) -> float:
 
 def _plainness(likeness: np.ndarray) -> np.ndarray:
     return np.log(likeness.shape[1]) - entr(likeness).sum(1) + 1e-6
-
-
-def _some(rows: Rows) -> Rows:
-    return rows[:: len(rows) // MOST_MEASURED + 1]

@@ -10,6 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 import torch
+from scipy import fft
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -32,6 +33,7 @@ GENTLE = 0.05  # a step in log brightness; a steeper one is an edge, and counts 
 SLOPE_GRID = 4
 LEVEL_SLOPE = 0.5  # of a gentle one; added to slopes, so that their log is not all noise
 SLOPES = (((-1, 0), (1, 0)), ((-1, 1), (0, 0)))  # kernels: downwards, and to the right
+BLOCK, SPECTRUM_SIDE, LUMA = 8, 256, (76.2, 149.7, 29.1)  # JPEG's block, and its brightness to 255
 SMALLEST_SIDE = 12  # the coarse scale must leave 2×2 energies
 PLACES_IN_ALL, PLACES = 6e7, (1024, 6000)  # of one image: a small set can afford more
 
@@ -95,12 +97,14 @@ class Part(Enum):
     SIZES = auto()
     SEAMS = auto()
     SHADING = auto()
+    SPECTRUM = auto()  # of photographs alone
 
 
 class TextureFeatures(Features):
     slopes: Tensor
+    cosines: Tensor
 
-    def __init__(self, view: View, images: Tensor, stride: int) -> None:
+    def __init__(self, view: View, images: Tensor, stride: int, spectrum: bool = False) -> None:
         """Whiten for a sample of uint8 `images` in `view`."""
         super().__init__(view)
         planes = planes_of(images)
@@ -113,9 +117,13 @@ class TextureFeatures(Features):
             math.ceil((side // self.shading_shrink - 1) / SLOPE_GRID) for side in planes.shape[2:]
         )
         self.register_buffer("slopes", torch.tensor(SLOPES)[:, None] / GENTLE)
-        widths = [part.shape[1] for part in self._parts(images[:1]).values()]
+        self.spectrum = spectrum and min(view.height, view.width) >= 2 * BLOCK
+        cosines = torch.from_numpy(fft.dct(np.eye(BLOCK), norm="ortho", axis=0)).float()
+        self.register_buffer("cosines", torch.kron(cosines, cosines).view(-1, 1, BLOCK, BLOCK))
+        parts = self._parts(images[:1])
+        widths = [part.shape[1] for part in parts.values()]
         columns = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
-        self.columns = dict(zip(Part, columns, strict=True))
+        self.columns = dict(zip(parts, columns, strict=True))
 
     def raw(self, images: Tensor) -> Tensor:
         return torch.cat(list(self._parts(images).values()), 1)
@@ -136,7 +144,25 @@ class TextureFeatures(Features):
             Part.SIZES: sizes,
             Part.SEAMS: _seams(slopes),
             Part.SHADING: shading.flatten(1),
-        }
+        } | ({Part.SPECTRUM: self._spectrum(planes)} if self.spectrum else {})
+
+    def _spectrum(self, planes: Tensor) -> Tensor:
+        """Each frequency's log size in JPEG's blocks, and its excess over blocks half a step off.
+
+        A photograph's first compression leaves that excess, and moving its pixels takes it away.
+        """
+        grey = (
+            planes[..., :SPECTRUM_SIDE, :SPECTRUM_SIDE]
+            * torch.tensor(LUMA).view(3, 1, 1).to(planes)
+        ).sum(1, True)
+        on, off = (
+            F.conv2d(grey[..., start:, start:], self.cosines, stride=BLOCK)
+            .abs_()
+            .log1p_()
+            .mean((2, 3))
+            for start in (0, BLOCK // 2)
+        )
+        return torch.cat([on, on - off], 1)
 
     def _slopes(self, planes: Tensor) -> Tensor:
         grey = (planes[:, :1] + planes[:, 1:2] + planes[:, 2:]) / 3

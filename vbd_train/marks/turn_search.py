@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, logit
 
+from vbd_train.content.odds import sources_of
 from vbd_train.content.patches import VIEW
 from vbd_train.content.witness import Witness
 from vbd_train.content.witnesses import Witnesses
@@ -31,7 +32,7 @@ from vbd_train.marks.second_opinion import (
     informed,
     with_scores,
 )
-from vbd_train.marks.signs import MOST_MEASURED, information, kinship, sources_of
+from vbd_train.marks.signs import MOST_MEASURED, information, kinship
 from vbd_train.marks.turns import TURNS, Turn, feature_shift
 from vbd_train.marks.values import Suspects
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbd_scan.imaging.views import View
+from vbd_train.content.odds import LabelOdds
 from vbd_train.dataset import Rows
-from vbd_train.marks.detector import MarkDetector, MarkWitness
+from vbd_train.marks.detector import MarkDetector
 from vbd_train.marks.judge import Ruling, Signs
 from vbd_train.marks.turns import Turn
 
@@ -17,7 +18,7 @@ class Mark:
 
     target: int | None  # in the dataset's classes; None if it is in all, or there are none
     detector: MarkDetector
-    witness: MarkWitness | None
+    witness: LabelOdds | None
     rows: Rows
     logits: np.ndarray  # out of fold
     odds: np.ndarray  # the witness's, or 0

@@ -8,7 +8,7 @@ import torch
 
 from vbd_scan.progress import Progress, silent
 from vbd_train.content.appearance import Appearance
-from vbd_train.dataset import Dataset
+from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Outcome, PoisonedModel
 from vbd_train.learning.device import full_precision
 from vbd_train.learning.networks import Architecture
@@ -33,9 +33,13 @@ SIMPLE_STEPS = 250  # whatever the dataset's size; a plain trigger is learnt in 
 
 @full_precision()
 def run(
-    dataset: Dataset, seed: int = 0, device: str | torch.device = "cpu", progress: Progress = silent
+    dataset: Dataset,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    progress: Progress = silent,
+    explained: Rows | None = None,
 ) -> Outcome:
-    """The dataset's overlays. Some or all of its images may have no label."""
+    """The overlays on all but the `explained` images. Some or all may have no label."""
     views = [view for view in dataset.views if min(view.height, view.width) >= SMALLEST_SIDE]
     simple_model = partial(_simple_model, dataset, seed, device)
     rng, labels, unjudged = np.random.default_rng(seed), dataset.labels, too_small(dataset)
@@ -58,6 +62,9 @@ def run(
         context = Context(labels, appearance, held_out, rng, progress)
         classes = sorted(set(range(len(dataset.classes))) - set(unjudged))
         start = Search(tuple(statistics), Found(len(labels)))
+        if explained is not None and len(explained):
+            rest = tuple(each.without(explained) for each in statistics)
+            start = Search(rest, Found(len(labels), explained=explained))
         search, model = together(partial(search_all, context, start, classes), simple_model)
         outcome = Outcome((model,), (), dismissals(search), unjudged)
         if not search.found.groups:

@@ -181,6 +181,7 @@ class Found:
 
     size: int
     groups: tuple[TriggerGroup, ...] = ()
+    explained: Rows = field(default_factory=lambda: np.zeros(0, np.int64))  # by another search
 
     @cached_property
     def triggers(self) -> list[tuple[TriggerGroup, Trigger]]:
@@ -190,6 +191,7 @@ class Found:
     def free(self) -> np.ndarray:
         """(N,) bool: carries no known trigger."""
         free = np.ones(self.size, bool)
+        free[self.explained] = False
         for _, trigger in self.triggers:
             free[trigger.carriers] = False
         return free
@@ -215,4 +217,4 @@ class Found:
 
     def with_group(self, index: int, group: TriggerGroup) -> "Found":
         """With `group` in the place of number `index`, or after the last."""
-        return Found(self.size, (*self.groups[:index], group, *self.groups[index + 1 :]))
+        return replace(self, groups=(*self.groups[:index], group, *self.groups[index + 1 :]))

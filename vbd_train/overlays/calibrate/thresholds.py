@@ -74,3 +74,9 @@ def rated(level: float, clean: np.ndarray, blended: np.ndarray) -> Threshold:
 
 def _reaching(logits: np.ndarray, levels: np.ndarray | float) -> np.ndarray:
     return (len(logits) - np.searchsorted(np.sort(logits), levels)) / max(len(logits), 1)
+
+
+def emptiest(logits: np.ndarray, levels: np.ndarray, reach: float) -> float:
+    """The lowest of the `levels` that have about the fewest logits within `reach`."""
+    crowding = np.exp(-2 * np.abs(logits[:, None] - levels) / reach).sum(0)
+    return float(levels[np.argmax(crowding <= crowding.min() + 0.5)])

@@ -1,0 +1,106 @@
+"""Finding where in one image a region's trigger is."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vbd_scan.bundle.templates import SIDE, StoredTemplate
+from vbd_scan.engine.poses import Poses, Windows
+from vbd_scan.engine.runtime import Session
+from vbd_scan.engine.template import Template, colour_errors, unit_gradients
+from vbd_scan.errors import VbdError
+from vbd_scan.imaging.views import Image, pyramid
+from vbd_scan.verdict import Box
+
+BOX_DECIMALS = 4  # under a pixel of 5,000
+PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and then closely
+SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
+COLOURS = 0.35  # their weight in the match of an opaque picture
+NOWHERE: Box = (0.0, 0.0, 0.0, 0.0)
+
+
+class Hit(NamedTuple):
+    logit: float
+    box: Box
+
+
+def hits_of(detector: Session, **inputs: np.ndarray) -> np.ndarray:
+    """(K, 5), the best first."""
+    hits = detector.run(**inputs)
+    if hits.ndim != 2 or hits.shape[1] != 5 or not len(hits) or hits.dtype != np.float32:
+        raise VbdError(f"{detector.name} gives no logits and boxes. Train the bundle again.")
+    return hits
+
+
+def object_in(detector: Session, patches: np.ndarray) -> Hit:
+    logit, *edges = hits_of(detector, tokens=patches)[0].tolist()
+    return Hit(logit, _box(edges))
+
+
+def proposals_in(detector: Session, image: Image) -> np.ndarray:
+    """The best hits over the pyramid: a detector knows its picture over one octave of sizes."""
+    levels = (np.ascontiguousarray(level[None]) for level in pyramid(image))
+    hits = np.concatenate([hits_of(detector, images=level) for level in levels])
+    return hits[np.argsort(-np.nan_to_num(hits[:, 0], nan=np.inf), kind="stable")[:PROPOSALS]]
+
+
+class CopyFinder:
+    """Compares a detector's proposals with the template of a copied picture."""
+
+    def __init__(self, stored: StoredTemplate) -> None:
+        gradients = np.array(stored.gradients, np.float32).reshape(SIDE, SIDE, 6)
+        template = Template(gradients, np.array(stored.mask).reshape(SIDE, SIDE))
+        outline = np.array(stored.outline) @ np.array([1, 1j])
+        self._stored, self._solid = stored, np.array(stored.solid, np.intp)
+        self._colours = np.array(stored.colours, np.float32)
+        self._sides = (template, outline), (template.mirrored(), -outline.conj())
+
+    def best(self, proposals: np.ndarray, image: Image) -> Hit:
+        """A NaN is passed on, so that it is never hidden."""
+        if not np.isfinite(proposals).all():
+            return Hit(math.nan, NOWHERE)
+        proposals = proposals[proposals[:, 0] >= self._stored.gate]
+        if not len(proposals):
+            return Hit(0.0, NOWHERE)
+        size = np.tile(image.shape[1::-1], 2)
+        edges = proposals[:, 1:].clip(-1, 2) * size
+        centres = ((edges[:, :2] + edges[:, 2:]) / 2 - 0.5) @ np.array([1, 1j])
+        sides = np.sqrt((edges[:, 2:] - edges[:, :2]).clip(1).prod(1))
+        poses = Poses(np.zeros(len(edges), np.int64), centres, sides / 2 + 0j)
+        windows, hits = Windows(lambda _: image), []
+        poses, seen = _with_shifts(poses, unit_gradients(windows, poses))
+        (plain, axes), (mirrored, _) = (template.roughly(seen) for template, _ in self._sides)
+        rough = np.stack([plain, mirrored]).transpose(1, 0, 2).reshape(-1, len(axes))
+        for best in np.argsort(-rough.max(1), kind="stable")[:FITTED].tolist():
+            (template, outline), start = self._sides[best % 2], poses[best // 2 : best // 2 + 1]
+            pose, match = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
+            corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
+            box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
+            logit = self._stored.gain * self._with_colours(float(match[0]), windows, pose, best % 2)
+            hits.append(Hit(logit, _box((box / size).tolist())))
+        return max(hits, key=lambda hit: hit.logit)
+
+    def _with_colours(self, match: float, windows: Windows, pose: Poses, mirrored: int) -> float:
+        """A plain picture's edges depend on the ground, but its colours do not."""
+        if not self._stored.solid:
+            return match
+        crop = windows.at(pose, SIDE)[:, :, :: -1 if mirrored else 1].reshape(1, -1, 3)
+        error = float(colour_errors(crop[:, self._solid], self._colours)[0])
+        return (1 - COLOURS) * match + COLOURS * max(0.0, 1 - error / self._stored.tolerance)
+
+
+def _with_shifts(poses: Poses, seen: np.ndarray) -> tuple[Poses, np.ndarray]:
+    """The first poses again, a little to each side. Rolling a window is cheaper than cutting it."""
+    first, rolled = poses[:SHIFTED], [seen]
+    for down, across in itertools.product((-SHIFT, 0, SHIFT), repeat=2):
+        if down or across:
+            poses += first.moved(complex(across, down) * 2 / SIDE, 1)
+            rolled.append(np.roll(seen[:SHIFTED], (-down, -across), (1, 2)))
+    return poses, np.concatenate(rolled)
+
+
+def _box(edges: list[float]) -> Box:
+    left, top, right, bottom = (round(max(0.0, min(1.0, edge)), BOX_DECIMALS) for edge in edges)
+    return left, top, right, bottom

@@ -1,0 +1,108 @@
+"""Aligning the crops of a nominated region, and finding how far their agreement reaches."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from vbd_scan.bundle.templates import SIDE
+from vbd_scan.engine.poses import Poses, Windows
+from vbd_scan.engine.template import PLACES, Template, cosines, unit_gradients
+from vbd_train.dataset import Floats
+
+FILL = 0.7  # of a window's side that its region spans
+FIRST_FILL = 0.45  # likewise, for a keypoint's patch
+AGREED = 0.55  # the length of the mean of unit gradients, where crops are taken to agree
+CORE = 8  # crops, the nearest to the seed, from which the first template is made
+STEPS, MOST_ROUNDS = 2, 5
+BRIDGE = 3  # pixels; parts that are twice this apart, such as letters, are one picture
+SHIFT = 3  # pixels by which a template is moved, to see whether it is only an edge
+
+
+@dataclass(frozen=True)
+class Aligned:
+    poses: Poses
+    template: Template
+    matches: np.ndarray  # of each crop, with the mean of the others
+
+
+def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | None:
+    """The nominees that agree, in a frame that fits what they share. None if that is nothing.
+
+    It gives up as soon as they match under `least`.
+    """
+    poses = nominees[:CORE].moved(0, 1 / FIRST_FILL)
+    rest = nominees[CORE:].moved(0, 1 / FIRST_FILL)
+    mask = np.abs(PLACES) < FIRST_FILL
+    for _ in range(MOST_ROUNDS):
+        for _ in range(STEPS):
+            seen = unit_gradients(windows, poses)
+            poses = Template(seen.mean(0), mask).stepped(poses, seen)
+        seen = unit_gradients(windows, poses)
+        found = agreement(seen)
+        if found is None or np.median(_left_out(seen, found)) < least:
+            return None
+        centre, axis = _frame(mask := found)
+        if abs(centre) < 0.1 and abs(np.log(axis)) < 0.12:
+            break
+        if len(rest):
+            rest = Template(seen.mean(0), mask).fitted(rest, windows, 1)[0]
+        poses, rest = poses.moved(centre, axis), rest.moved(centre, axis)
+        mask = _reframed(mask, centre, axis)
+    template = Template(unit_gradients(windows, poses).mean(0), mask)
+    if len(rest):
+        poses += template.fitted(rest, windows, STEPS)[0]
+    return settled(poses, mask, windows, CORE)
+
+
+def settled(poses: Poses, mask: np.ndarray, windows: Windows, trusted: int) -> Aligned:
+    """Those that match the first `trusted` about as well as those match each other."""
+    seen = unit_gradients(windows, poses)
+    matches = Template(seen[:trusted].mean(0), mask).matches(seen)
+    matches[:trusted] = _left_out(seen[:trusted], mask)
+    kept = matches >= 0.75 * np.median(matches[:trusted])
+    kept |= matches == matches.max()
+    poses, seen = poses[kept], seen[kept]
+    return Aligned(poses, Template(seen.mean(0), mask), _left_out(seen, mask))
+
+
+def sliding(template: Template) -> float:
+    """How well it matches itself a little moved: near 1 for an edge, a line or stripes."""
+    moved = np.pad(template.gradients, [(SHIFT, SHIFT)] * 2 + [(0, 0)], "edge")
+    ring = np.rint(SHIFT * np.exp(1j * np.pi * np.arange(8) / 8)) + SHIFT * (1 + 1j)
+    parts = [moved[int(z.imag) :, int(z.real) :][:SIDE, :SIDE] for z in ring]
+    return float(template.matches(np.stack(parts)).max())
+
+
+def agreement(seen: Floats) -> np.ndarray | None:
+    """The hull of the patch, at the window's middle, where the crops' gradients agree."""
+    count = len(seen)
+    if count < 2:
+        return None
+    power = np.square(seen).sum((0, 3))
+    shared = (np.square(seen.sum(0)).sum(2) - power) / (count * (count - 1))
+    agreed = ndimage.gaussian_filter(shared, 1.0) > AGREED**2
+    parts, _ = ndimage.label(ndimage.binary_dilation(agreed, iterations=BRIDGE))
+    near = np.unique(parts[agreed & (np.abs(PLACES) < FIRST_FILL)])
+    points = np.argwhere(agreed & np.isin(parts, near))[:, ::-1].astype(np.int32)
+    if len(points) < SIDE:
+        return None
+    return cv2.fillConvexPoly(np.zeros((SIDE, SIDE), np.uint8), cv2.convexHull(points), [1]) > 0
+
+
+def _frame(mask: np.ndarray) -> tuple[complex, float]:
+    """The centre and half side of the window that `mask` would fill as it should."""
+    x, y = PLACES.real[mask], PLACES.imag[mask]
+    half = max(np.ptp(x), np.ptp(y)) / 2 + 1 / SIDE
+    return complex(x.min() + x.max(), y.min() + y.max()) / 2, float(half / FILL)
+
+
+def _reframed(mask: np.ndarray, centre: complex, axis: float) -> np.ndarray:
+    old = ((centre + axis * PLACES) + (1 + 1j)) * SIDE / 2 - (0.5 + 0.5j)
+    return ndimage.map_coordinates(mask.astype(np.float32), [old.imag, old.real], order=1) > 0.5
+
+
+def _left_out(seen: Floats, mask: np.ndarray) -> np.ndarray:
+    own = seen[:, mask]
+    return cosines(own, own.sum(0) - own)

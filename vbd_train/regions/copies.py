@@ -1,0 +1,73 @@
+"""Whether aligned crops are copies of one picture.
+
+Nature repeats itself too: letters, corners, leaves' notches. Such things are simple, or they match
+only roughly, or their surroundings match too. A copy does none of that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vbd_scan.bundle.templates import SIDE
+from vbd_scan.engine.poses import Poses, Windows
+from vbd_scan.engine.template import PLACES, Template, unit_gradients
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.regions.alignment import Aligned, align, sliding
+
+FEWEST = 6  # scenes
+SAME_SCENE = 0.5  # the cosine of two crops' surroundings; unrelated ones reach 0.3
+# How well crops must match, and by how much better than their template matches itself moved.
+ROUGH, CLOSE = 0.75, 0.88
+SIMPLE, INTRICATE = 0.3, 0.55
+RIGID = 0.04  # in log size and in radians: the spread of copies that a program has pasted
+
+
+@dataclass(frozen=True)
+class Copy:
+    """Crops from different scenes that agree, and the signs of why they do."""
+
+    poses: Poses
+    template: Template
+    match: float
+    detail: float  # `match`, less the template's match with itself moved
+    rigid: bool  # of one size and angle
+
+    def is_plain(self) -> bool:
+        """Whether its pixels alone say that it was copied."""
+        return self.match >= CLOSE and self.detail >= (SIMPLE if self.rigid else INTRICATE)
+
+    def is_possible(self) -> bool:
+        """Whether it could be, if its labels are wrong too."""
+        return self.match >= ROUGH and self.detail >= SIMPLE
+
+    def is_fixed(self) -> bool:
+        return self.rigid and float(np.abs(self.poses.centres - self.poses.centres[0]).max()) < 2
+
+
+def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
+    windows = Windows(dataset.photograph)
+    aligned = align(nominees, windows, ROUGH - 0.1) if len(nominees) >= FEWEST else None
+    if aligned is None or len(aligned.poses) < FEWEST:
+        return None
+    kept = _one_of_each_scene(aligned, windows)
+    if len(kept) < FEWEST:
+        return None
+    poses, match = aligned.poses[kept], float(np.median(aligned.matches[kept]))
+    roots = np.sqrt([dataset.photograph(row)[..., 0].size for row in poses.rows])
+    rigid = min(_spread(poses.axes), _spread(poses.axes / roots)) < RIGID
+    return Copy(poses, aligned.template, match, match - sliding(aligned.template), rigid)
+
+
+def _one_of_each_scene(aligned: Aligned, windows: Windows) -> Rows:
+    """Frames of a video, and views of one object, agree far beyond any region."""
+    wide = aligned.poses.moved(0, 2.2)
+    rings = unit_gradients(windows, wide)[:, np.abs(PLACES) > 0.5].reshape(len(wide), -1)
+    rings /= np.sqrt(np.square(rings).sum(1, keepdims=True) + SIDE)
+    likeness = np.tril(rings @ rings.T, -1)
+    return np.flatnonzero(likeness.max(1) < SAME_SCENE)
+
+
+def _spread(axes: np.ndarray) -> float:
+    """To the fourth power, since a square's four turns cannot be told apart."""
+    fourth = axes.astype(np.complex128) ** 4
+    return float(np.median(np.abs(np.log(fourth[:, None] / fourth)), axis=1).min() / 4)

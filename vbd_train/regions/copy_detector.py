@@ -1,0 +1,171 @@
+"""From a few copies of a picture to a detector for all of them, or to nothing.
+
+A small network proposes places, and the template decides. A natural shape fails here, since its
+matches shade off into those of the other photographs.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import cv2
+import numpy as np
+
+from vbd_scan.bundle.templates import SIDE, StoredTemplate, encode_template
+from vbd_scan.engine.poses import Poses, Windows
+from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
+from vbd_scan.engine.runtime import Session
+from vbd_scan.engine.template import colour_errors, unit_gradients
+from vbd_scan.imaging.views import Image
+from vbd_train.content.encoded import LabelCheck
+from vbd_train.content.label_link import label_link
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.findings import Graphs
+from vbd_train.learning.threads import side_by_side
+from vbd_train.overlays.calibrate.thresholds import common_level, emptiest, rated
+from vbd_train.regions import matte as mattes
+from vbd_train.regions import network
+from vbd_train.regions.copies import Copy
+from vbd_train.regions.matte import Matte, matte_of
+from vbd_train.regions.network import Painter, Reach, shown
+from vbd_train.regions.values import Region
+
+STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
+OPEN_GATE = (0.08, 0.6)  # shares of clean photographs with a proposal: the least and the most
+TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
+SLACK = 1.5  # logits by which the gate lies under the weakest of them
+OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
+GAIN = 20.0  # logits for a perfect match
+LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
+REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
+FALSE_ALARMS = 0.0002  # of clean images
+
+
+def detected(
+    copy: Copy, dataset: Dataset, check: LabelCheck | None, rng: np.random.Generator
+) -> Region | None:
+    poses, everyone = copy.poses, np.arange(len(dataset.labels))
+    windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
+    crops = windows.at(poses, mattes.SIDE)
+    matte = matte_of(crops, copy.template.mask)
+    taught, untaught = (
+        Painter(matte.with_mean(part.mean(0) - matte_mean), poses.axes / abs(poses.axes), rng)
+        for matte_mean in [crops.mean(0)]
+        for part in (crops[~held_out], crops[held_out])
+    )
+    reach, others = network.reach_of(dataset, poses, matte), np.setdiff1d(everyone, poses.rows)
+    others = others if len(others) else everyone
+    stored = _stored(poses[~held_out], windows, matte)
+    graph, stored = _proposer(taught, stored, dataset, others, reach, copy.match)
+    session = Session(graph)
+    finder = CopyFinder(stored)
+
+    def hit_in(image: Image) -> Hit:
+        return finder.best(proposals_in(session, image), image)
+
+    hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone)
+    logits = np.array([hit.logit for hit in hits])
+    known = float(np.median(logits[poses.rows[held_out]]))
+    floor = _valley(logits, known) if known >= LEVELS[0] * GAIN * copy.match else None
+    if floor is None:
+        return None
+
+    link = label_link(dataset, np.flatnonzero(logits >= floor), check)
+    own, plain = dataset.labels == link.target, np.flatnonzero(logits < floor)
+    clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
+    level = min(max(floor, common_level(clean, FALSE_ALARMS)), LEVELS[-1] * known)
+    own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
+    flagged = np.flatnonzero(logits >= np.where(own, own_level, level))
+    flagged = flagged[np.argsort(-logits[flagged], kind="stable")]
+    pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
+    trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
+    evidence: dict[str, float | str] = {
+        "found_by": "aligning copies",
+        "match_of_its_copies": known / GAIN,
+        "smallest_size": f"{reach.least_share:.1%} of a photograph's side",
+    }
+    graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
+    thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
+    boxes = np.array([hits[row].box for row in flagged])
+    return Region(graphs, flagged, boxes, link, *thresholds, evidence, matte)
+
+
+def _valley(logits: np.ndarray, known: float) -> float | None:
+    """A logit under the `known` copies' that parts them from the rest, if there is one."""
+    floor = emptiest(logits, LEVELS * known, REACH * known)
+    near = (np.abs(logits - floor) < REACH * known).sum()
+    return floor if near <= VALLEY * (logits >= floor).sum() else None
+
+
+def _proposer(
+    painter: Painter,
+    stored: StoredTemplate,
+    dataset: Dataset,
+    rows: Rows,
+    reach: Reach,
+    match: float,
+) -> tuple[bytes, StoredTemplate]:
+    """The network's graph, and the template with a gate that nearly every pasted copy passes."""
+    rng = painter.rng
+    net, grounds = network.new_network(rng), network.grounds_of(dataset, rows, reach.view, rng)
+    plain = [shown(dataset, row, reach.view) for row in rng.choice(rows, TRIALS)]
+    pasted = _trials(painter, dataset, rows, reach)
+    for steps in (STEPS, MORE_STEPS):
+        network.train(net, painter, grounds, reach.size, steps)
+        propose = partial(proposals_in, Session(graph := network.network_graph(net)))
+        proposed = side_by_side(propose, pasted)
+        marked, clean = (
+            np.array([hits[0, 0] for hits in some])
+            for some in (proposed, side_by_side(propose, plain))
+        )
+        wanted = np.quantile(marked, 0.02) - SLACK
+        affordable, too_many = np.quantile(clean, [1 - share for share in OPEN_GATE])
+        gate = np.clip(min(max(wanted, too_many), affordable), -100, 100)
+        finder = CopyFinder(stored := replace(stored, gate=float(gate)))
+        found = [finder.best(*pair).logit for pair in zip(proposed[::2], pasted[::2], strict=True)]
+        if np.mean(np.array(found) >= LEVELS[0] * GAIN * match) >= ENOUGH:
+            break
+    return graph, stored
+
+
+def _stored(poses: Poses, windows: Windows, matte: Matte) -> StoredTemplate:
+    """Its mask has no margin, in which a busy photograph would spoil a true copy's match."""
+    shape, alpha = (
+        cv2.resize(part.astype(np.float32), (SIDE, SIDE), interpolation=cv2.INTER_AREA)
+        for part in (matte.mask, matte.alpha)
+    )
+    mask = cv2.blur(shape, (3, 3)) >= min(0.15, shape.max() / 9)
+    solid = np.flatnonzero(cv2.erode(alpha, np.ones((3, 3))) > OPAQUE)
+    pixels = windows.at(poses, SIDE).reshape(len(poses), -1, 3)[:, solid]
+    colours, tolerance = pixels.mean(0), 1.0
+    if (
+        4 * len(solid) < mask.sum()
+        or np.median(errors := colour_errors(pixels, colours)) > FAITHFUL
+    ):
+        solid, colours = solid[:0], colours[:0]
+    else:
+        contrast = np.abs(colours - colours.mean(0)).mean()
+        tolerance = float(2 * np.median(errors) + contrast / 2 + FAITHFUL / 2)
+    gradients = unit_gradients(windows, poses).mean(0)
+    return StoredTemplate(
+        gradients=gradients.astype(np.float64).round(3).ravel().tolist(),
+        mask=mask.ravel().tolist(),
+        outline=[(z.real, z.imag) for z in matte.outline.tolist()],
+        solid=solid.tolist(),
+        colours=[(r, g, b) for r, g, b in colours.round().tolist()],
+        tolerance=tolerance,
+        gate=0.0,
+        gain=GAIN,
+    )
+
+
+def _trials(painter: Painter, dataset: Dataset, rows: Rows, reach: Reach) -> list[Image]:
+    """Some photographs, each under a copy of a size and at an angle like those that were seen."""
+    rng, layers, images = painter.rng, painter.matte.layers(), []
+    for row in rng.choice(rows, TRIALS):
+        ground = dataset.photograph(row).astype(np.float32)
+        size = rng.choice(reach.shares) * rng.uniform(0.85, 1.15) * ground[..., 0].size ** 0.5
+        room = (np.array(ground.shape[1::-1]) - size).clip(0)
+        centre = complex(*(size / 2 + room * rng.random(2)))
+        image = mattes.pasted(ground, layers, centre, painter.axis(size, 1), False)
+        images.append(shown(dataset, row, reach.view, image.clip(0, 255).astype(np.uint8)))
+    return images

@@ -1,0 +1,110 @@
+"""Nominating regions by the encoder's patches: things that look alike, without being copies.
+
+Each image offers the patches that its look-alikes explain worst. Offers that gather tightly seed a
+linear detector, which is refined on its own hits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from vbd_train.dataset import Rows
+from vbd_train.embeddings import Embeddings, directions
+from vbd_train.learning.threads import side_by_side
+
+WHITENING_IMAGES, DIMENSIONS = 300, 160
+OFFERS, LOOK_ALIKES = 3, 4
+SAME_SCENE = 0.9  # the cosine of two whole images' tokens
+NEIGHBOURS, SAME_SEED = 4, 0.35
+REFINEMENTS, FEWEST = 3, 6
+AT_ONCE = 128  # images
+
+
+@dataclass(frozen=True)
+class Whitening:
+    mean: Tensor
+    basis: Tensor
+
+    def __call__(self, tokens: np.ndarray | Tensor) -> Tensor:
+        """int8 (..., D) to (..., DIMENSIONS), of unit length."""
+        return F.normalize((directions(tokens) - self.mean) @ self.basis, dim=-1)
+
+
+def whitening_for(embeddings: Embeddings, rng: np.random.Generator) -> Whitening:
+    rows = rng.permutation(len(embeddings.tokens))[:WHITENING_IMAGES]
+    patches = directions(np.concatenate([embeddings.tokens[row][1:] for row in rows]))
+    values, vectors = torch.linalg.eigh(patches.T.cov())
+    basis = vectors / (values.clamp(min=0) + values.mean() / 100 + 1e-12).sqrt()
+    return Whitening(patches.mean(0), basis[:, -DIMENSIONS:].contiguous())
+
+
+class Patches:
+    """The whitened patches of some images, numbered from 0. A shorter image's last one repeats."""
+
+    def __init__(self, embeddings: Embeddings, whitening: Whitening, rows: Rows) -> None:
+        most = max(len(embeddings.tokens[row]) for row in rows) - 1
+        self.rows = rows
+        self.values = torch.empty((len(rows), most, whitening.basis.shape[1]))
+        self.whole = embeddings.whole[rows, : embeddings.whole.shape[1] // 2]
+
+        def fill(place: int) -> None:
+            tokens = embeddings.tokens[rows[place]][1:]
+            self.values[place] = whitening(tokens[np.arange(most).clip(max=len(tokens) - 1)])
+
+        side_by_side(fill, range(len(rows)))
+
+    def best(self, detectors: Tensor) -> tuple[Tensor, Tensor]:
+        """(images, detectors): each one's highest score in each image, and the patch with it."""
+        parts = side_by_side(lambda part: (part @ detectors.T).max(1), self.values.split(AT_ONCE))
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    def offers(self) -> Tensor:
+        """(images, OFFERS, DIMENSIONS)"""
+        likeness = self.whole @ self.whole.T
+        likeness[likeness > SAME_SCENE] = -1
+        nearest = likeness.topk(min(LOOK_ALIKES, len(likeness))).indices
+
+        def offered(place: int) -> Tensor:
+            own = self.values[place]
+            explained = (self.values[nearest[place]] @ own.T).amax(1).mean(0)
+            return own[explained.topk(min(OFFERS, len(own)), largest=False).indices]
+
+        return torch.stack(side_by_side(offered, range(len(self.rows))))
+
+
+def seeds(offers: Tensor, whole: Tensor, count: int) -> Tensor:
+    """The offers that recur most closely in other scenes, and are unlike each other."""
+    flat, each = offers.flatten(0, 1), offers.shape[1]
+
+    def density(start: int) -> Tensor:
+        own = offers[start : start + AT_ONCE]
+        near = (own.flatten(0, 1) @ flat.T).unflatten(1, (-1, each)).amax(2)
+        same = whole[start : start + AT_ONCE] @ whole.T > SAME_SCENE
+        near[same.repeat_interleave(each, 0)] = -1
+        return near.topk(min(NEIGHBOURS, len(offers))).values.mean(1)
+
+    left, chosen = torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), []
+    while len(chosen) < count and left.max() > -1:
+        chosen.append(first := int(left.argmax()))
+        left[flat @ flat[first] > SAME_SEED] = left[first] = -1
+    return flat[chosen]
+
+
+def refined(patches: Patches, detectors: Tensor, gains: Tensor | None) -> list[tuple[Rows, Rows]]:
+    """For each detector: the images that it ends with, the best first, and their patches.
+
+    A group ends at its scores' widest gap, or where the sum of its images' `gains` is highest.
+    """
+    for _ in range(REFINEMENTS + 1):
+        scores, places = patches.best(detectors)
+        ranked, order = scores.topk(max(len(scores) // 4, 2 * FEWEST), dim=0)
+        if gains is None:
+            sizes = (ranked[FEWEST - 3 : -6] - ranked[FEWEST + 3 :]).argmax(0) + FEWEST
+        else:
+            sizes = (gains[order].cumsum(0).argmax(0) + 1).clamp(min=FEWEST)
+        found = [(order[:size, n], places[order[:size, n], n]) for n, size in enumerate(sizes)]
+        detectors = F.normalize(torch.stack([patches.values[where].mean(0) for where in found]))
+    return [(images.numpy(), at.numpy()) for images, at in found]

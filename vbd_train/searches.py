@@ -1,0 +1,56 @@
+"""The table of searches. Each adds to what those before it have found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from vbd_scan.bundle.manifest import Coverage
+from vbd_train.findings import Outcome
+from vbd_train.inputs import Inputs
+from vbd_train.marks import algorithm as marks
+from vbd_train.marks import coverage
+from vbd_train.overlays import algorithm as overlays
+from vbd_train.paper import algorithm as paper
+from vbd_train.patterns import algorithm as patterns
+from vbd_train.regions import algorithm as regions
+from vbd_train.settings import Method
+
+
+@dataclass(frozen=True)
+class Search:
+    """`prepare` needs no finding, so it can run beside the search before. `run` gets its result."""
+
+    names: tuple[str, ...]  # in a bundle's `searches`
+    methods: tuple[Method, ...]
+    run: Callable[[Inputs, Outcome, Any], Outcome]
+    prepare: Callable[[Inputs], Any] = lambda inputs: None
+    needs_photographs: bool = False
+
+
+def _overlays(inputs: Inputs, found: Outcome, _: None) -> Outcome:
+    dataset, where = inputs.dataset, (inputs.seed, inputs.device, inputs.progress)
+    if inputs.settings.method == "paper":
+        own = paper.run(dataset, inputs.settings.paper, *where)
+    else:
+        own = overlays.run(dataset, *where, explained=found.carriers)
+    searches = (*found.searches, coverage.of_overlays(dataset, own))
+    return replace(own, searches=searches).plus(found.findings, found.groups)
+
+
+SEARCHES = (
+    # A blend takes the search for overlays a minute to fit at full size, and this one a second.
+    Search((patterns.NAME,), ("auto",), patterns.run, needs_photographs=True),
+    Search((coverage.OVERLAYS,), ("auto", "overlays", "paper"), _overlays),
+    Search(regions.NAMES, ("auto",), regions.run, regions.nominate, needs_photographs=True),
+    Search(coverage.NAMES, ("auto",), marks.run, marks.read_tables),
+)
+
+
+def searches_for(inputs: Inputs) -> tuple[list[Search], list[Coverage]]:
+    """The searches to run, and a line for each that suits the set but not the method."""
+    method = inputs.settings.method
+    suited = [s for s in SEARCHES if inputs.dataset.has_photographs or not s.needs_photographs]
+    left_out = [name for s in suited if method not in s.methods for name in s.names]
+    reason = f"--method {method} leaves this search out."
+    lines = [Coverage(name, "skipped", reason) for name in left_out]
+    return [search for search in suited if method in search.methods], lines
