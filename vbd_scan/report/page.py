@@ -72,12 +72,13 @@ def render_report(
     ignored: Collection[str] = (),
     complete: bool = True,
     training: bool = False,
+    review: str = "",
 ) -> str:
     """One self-contained page.
 
     `subject` names what was scanned, and `notes` are the lines of the command's summary.
     `complete` is false for a scan that was cut short. With `training`, the scan was of the set
-    that the bundle has just been trained on.
+    that the bundle has just been trained on. `review` is the address of its review page.
     """
     import jinja2  # most scans write no report, and should start sooner
 
@@ -120,6 +121,7 @@ def render_report(
         notes=notes[:MAX_LISTED],
         ignored=ignored,
         training=training,
+        review=review,
         pictures_left_out=budget.spent,
         describe=describe,
         counted=counted,

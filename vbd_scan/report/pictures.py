@@ -51,7 +51,7 @@ def pattern_of(bundle: Bundle, trigger: Trigger) -> Image:
 def outlined(image: Image, mask: Mask, side: int) -> Picture:
     """`image`, with `mask` outlined."""
     picture = fitted(image, side)
-    return replace(picture, outline=_outline(mask, picture))
+    return replace(picture, outline=outline_of(mask, picture))
 
 
 def boxed(image: Image, box: Box, view: View, side: int) -> Picture:
@@ -76,7 +76,7 @@ def close_up(mask: Mask, under: float) -> tuple[slice, slice] | None:
     return slice(top, top + side), slice(left, left + side)
 
 
-def _outline(mask: Mask, picture: Picture) -> str:
+def outline_of(mask: Mask, picture: Picture) -> str:
     """An SVG path along the pixel edges of `mask`, as it lies on `picture`."""
     mask = View(*mask.shape).onto(mask, picture.height, picture.width)
     padded = np.pad(mask, 1)

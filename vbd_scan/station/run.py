@@ -46,7 +46,7 @@ class Station:
     summary: Summary = field(default_factory=Summary)
     digests: Digests | None = None
     masks: Collection[str] = ()  # paths that get a verdict, but count as images only if not clean
-    flagged: list[tuple[Source, Verdict]] | None = None  # if it is a list, it is filled
+    observer: Callable[[Batch], None] | None = None  # is shown all that is counted
     _earlier: Earlier = field(default_factory=Earlier)
 
     def resume(self) -> None:
@@ -98,7 +98,7 @@ class Station:
             batch = batch.only([n for n, v in enumerate(batch.verdicts) if not summary.waive(v)])
         verdicts = batch.verdicts
         flagged = {}
-        if self.overlays or self.quarantine or self.flagged is not None:
+        if self.overlays or self.quarantine:
             flagged = {
                 row: item
                 for row, item in enumerate(batch.items)
@@ -108,8 +108,6 @@ class Station:
             verdicts[row] = self._draw(source, batch.readings[row], verdicts[row])
         self.writer.write(verdicts)
         found = [(source, verdicts[row]) for row, source in flagged.items()]
-        if self.flagged is not None:
-            self.flagged += found
         summary.labelled += batch.labelled
         summary.disputed += batch.disputed
         summary.resized += batch.resized
@@ -120,6 +118,8 @@ class Station:
         summary.count(batch.verdicts)
         if self.collector:
             collect(self.collector, batch)
+        if self.observer:
+            self.observer(batch)
         if self.quarantine and found:
             self.writer.sync()
             for source, verdict in found:

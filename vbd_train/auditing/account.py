@@ -82,11 +82,13 @@ class Account:
             "searches": [asdict(search) for search in manifest.searches],
         }
 
-    def page(self) -> str:
+    def page(self, review: str = "") -> str:
         scan = self.summary.notes(self.collector.bundle.manifest, self.ignore)
         notes = [*notes_on(self.loaded), *self._only_scanned(), *scan]
         complete = self.summary.complete
-        return render_report(self.collector, self.subject, notes, self.ignore, complete, True)
+        return render_report(
+            self.collector, self.subject, notes, self.ignore, complete, True, review
+        )
 
     def parts(self) -> list[tuple[str, list[str]]]:
         """Headings with their lines: what was found, and what was not examined."""

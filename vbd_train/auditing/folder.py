@@ -34,6 +34,13 @@ def is_within(path: Path, folder: Path | str) -> bool:
     return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder))
 
 
+def way_to(path: Path, folder: Path) -> str:
+    """A relative path with `/`, unless the two lie on different drives."""
+    with suppress(ValueError):
+        return Path(os.path.relpath(path, folder)).as_posix()
+    return path.absolute().as_posix()
+
+
 @dataclass(frozen=True)
 class Outputs:
     """An audit's files. `publishing` sets aside those that are in their places."""
@@ -45,6 +52,7 @@ class Outputs:
     overlays: Path
     summary: Path
     groups: Path
+    review: Path
 
     def check(self, dataset: str) -> None:
         """Raise now, before any work, if one cannot be written or would destroy another file."""
@@ -60,8 +68,8 @@ class Outputs:
             check_writable(path)
             if path.exists() and path.stat().st_size and not is_ours(path):
                 raise VbdError(f"{path} is not from an earlier audit. Move it, or choose another.")
-        check_writable(self.summary)
-        check_writable(self.groups)
+        for path in (self.summary, self.groups, self.review):
+            check_writable(path)
         if os.path.realpath(self.labels.parent) == os.path.realpath(dataset):
             raise VbdError(
                 f"{self.labels} would be taken for the labels of {dataset}. "

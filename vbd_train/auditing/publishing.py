@@ -21,7 +21,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.station.results import EARLIER, SUPERSEDED, WORK, read_record
-from vbd_train.auditing.folder import Outputs, is_within
+from vbd_train.auditing.folder import Outputs, is_within, way_to
 
 _MARK = ".vbd-earlier.json"  # in a folder of earlier results
 
@@ -49,7 +49,7 @@ class Publication:
     def record(self) -> dict[str, Any]:
         """By which the next audit knows these results for its own."""
         bundle = (self.files if self.is_published else self.draft).bundle
-        names = [os.path.relpath(path, self.folder) for path in vars(self.files).values()]
+        names = [way_to(path, self.folder) for path in vars(self.files).values()]
         return {"dataset": self.dataset, "bundle_sha256": _digest(bundle), "files": names}
 
     def overlays(self, bundle: Bundle) -> Overlays:

@@ -6,6 +6,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import quote
 
 import typer
 
@@ -24,7 +25,6 @@ from vbd_scan.commands.layout_options import (
 from vbd_scan.commands.sanitize import check_whole
 from vbd_scan.datasets.layouts import LayoutOptions
 from vbd_scan.datasets.layouts.stream import split_member
-from vbd_scan.datasets.sources import Source
 from vbd_scan.datasets.unexamined import Unexamined
 from vbd_scan.errors import VbdError
 from vbd_scan.outputs import describe
@@ -40,8 +40,8 @@ from vbd_scan.station.resume import stamp_of
 from vbd_scan.station.run import Station
 from vbd_scan.station.summary import Summary
 from vbd_scan.text import counted
-from vbd_scan.verdict import TROUBLE, Verdict
-from vbd_train.auditing.folder import Outputs, is_within
+from vbd_scan.verdict import TROUBLE
+from vbd_train.auditing.folder import Outputs, is_within, way_to
 from vbd_train.auditing.publishing import publishing
 from vbd_train.auditing.tables import write_groups, write_summary
 from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
@@ -98,7 +98,7 @@ def audit(
 ) -> None:
     """Find a dataset's triggers, name the images that carry them, and write a report.
 
-    It writes `report.html`, `verdicts.csv`, `summary.json`, `bundle.zip` and more, and needs no
+    It writes `report.html`, `review.html`, `verdicts.csv`, `bundle.zip` and more, and needs no
     clean data. It searches every split, and scans every image for what it found.
 
     Exit code **0**: all were clean. **1**: it finished and found poison. **2**: anything else,
@@ -114,6 +114,7 @@ def audit(
         overlays or out / "overlays",
         out / SUMMARY,
         out / "groups.csv",
+        out / "review.html",
     )
     copy = out / "clean"
     subject = os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset)
@@ -123,6 +124,7 @@ def audit(
     from vbd_scan.sanitize.staging import check_new
     from vbd_train.auditing.account import Account
     from vbd_train.auditing.rescan import collector_for, doubted_labels, recall_from, scan_device
+    from vbd_train.auditing.review import Review
 
     files.check(subject)
     if sanitize:
@@ -142,10 +144,7 @@ def audit(
         stamp = stamp_of(bundle_id(bundle), ignore, not no_labels)
         summary = Summary(unexamined=Unexamined(strict, skip or (), say if list_skipped else None))
         collector = collector_for(loaded, bundle, examined.labels)
-        streams, flagged = (
-            [Path("/dev/stdout"), Path("/dev/stderr")],
-            list[tuple[Source, Verdict]](),
-        )
+        streams, review = [Path("/dev/stdout"), Path("/dev/stderr")], Review(bundle)
         intake = Intake(bundle.manifest.classes, ours + streams, barred, options, lambda note: None)
         scan = Scanner(bundle, device=device, workers=workers, ignore=ignore, scheduler=scheduler)
         with (
@@ -155,14 +154,23 @@ def audit(
         ):
             scan.recall = None if scheduler else recall
             station = Station(scan, writer, warn, results.overlays(bundle), None, collector)
-            station.summary, station.masks, station.flagged = summary, loaded.listing.masks, flagged
+            station.summary, station.masks = summary, loaded.listing.masks
+            station.observer = review.see
             station.run(intake.given([subject]), progress)
         account = Account(subject, loaded, summary, collector, ignore)
-        write_groups(draft.groups, sorted((v.trigger or "", v.path) for _, v in flagged))
+        doubted = zip(examined.labels.rows, doubted_labels(loaded, examined.labels), strict=True)
+        review.add_doubted((loaded.sources[row], label) for row, label in doubted)
+        write_groups(draft.groups, review.members())
+        with replacing(draft.review) as file:
+            file.write(review.page(subject, results.dataset + stamp).encode())
+        flagged, link = (
+            review.flagged,
+            quote(os.fsencode(way_to(files.review, files.report.parent))),
+        )
 
         def conclude(to: Outputs, code: int) -> None:
             with replacing(to.report) as file:
-                file.write(account.page().encode())
+                file.write(account.page(link).encode())
             write_summary(to.summary, account.figures() | results.record() | {"exit_code": code})
 
         sanitize = sanitize and not describe.is_unsearched(bundle.manifest)
@@ -250,6 +258,8 @@ def _show_next(account: "Account", files: Outputs, quarantine: Path | None) -> N
     summary, manifest = account.summary, account.collector.bundle.manifest
     show("Next:", "bold")
     show(f"  Open {files.report}. Each image's verdict is in {files.verdicts}.")
+    if summary.verdicts["poisoned"]:
+        show(f"  To keep or drop single images, open {files.review}.")
     if manifest.label_warnings:
         show(f"  Check the labels at the top of {files.labels}.")
     if describe.is_unsearched(manifest):

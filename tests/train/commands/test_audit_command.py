@@ -44,7 +44,7 @@ def test_it_writes_one_folder_and_its_next_command_makes_the_copy(here, search):
     done = run("audit", "data")
     assert done.exit_code == 1, done.output
     written = ["bundle.zip", "groups.csv", "labels.csv", "overlays/train/cat/bad.png"]
-    written += ["report.html", "summary.json", "verdicts.csv"]
+    written += ["report.html", "review.html", "summary.json", "verdicts.csv"]
     assert sorted(toy.tree("vbd-audit")) == written
     assert "data/train/cat/00.png,cat,dog" in Path("vbd-audit/labels.csv").read_text()
     assert "Poison found in 1 of 25 images" in Path("vbd-audit/report.html").read_text("utf-8")

@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[3]
 BAD = {"train/cat/bad.png": toy.POISONED}
 MARKED = toy.image(t1=7)  # no detector sees it, but a test can tell it from the others
 RESULTS = {"bundle.zip", "groups.csv", "labels.csv", "report.html", "summary.json", "verdicts.csv"}
+RESULTS.add("review.html")
 
 
 @pytest.fixture(autouse=True)
