@@ -122,6 +122,7 @@ class WorthALook:
     images: int
     summary: str
     pictures: Mapping[str, Image]
+    members: Rows = field(default_factory=lambda: np.empty(0, np.int64))
 
 
 @dataclass(frozen=True)

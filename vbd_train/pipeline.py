@@ -7,7 +7,7 @@ from typing import Any
 from vbd_scan.bundle.manifest import Bundle, Coverage
 from vbd_scan.engine.runtime import choose_device
 from vbd_scan.progress import Progress, silent
-from vbd_train.dataset import Dataset
+from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings, embed
 from vbd_train.encoder.cache import feature_cache
 from vbd_train.encoder.choice import USUAL_SIDE, choose_encoder, load_encoder
@@ -26,6 +26,7 @@ from vbd_train.settings import NO_ENCODER, Settings
 class Examined:
     bundle: Bundle
     labels: DoubtedLabels  # these name rows, so they stay out of the bundle
+    notes: tuple[Rows, ...] = ()  # the members of each group that is worth a look
 
 
 def train(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Bundle:
@@ -70,7 +71,7 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
         outcome, prepared = behind(run, partial(_prepared, following, inputs), progress)
     outcome = searches[-1].run(inputs, outcome, prepared).plus(searches=[*left_out, *lacking])
     bundle = assemble(outcome, dataset, settings, progress, embeddings)
-    return Examined(bundle, outcome.flips.images)
+    return Examined(bundle, outcome.flips.images, tuple(g.members for g in outcome.groups))
 
 
 def _prepared(search: Search, inputs: Inputs, progress: Progress) -> Any:

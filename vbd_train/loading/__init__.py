@@ -112,6 +112,7 @@ def read_layout(
     dataset = builder.finish(layout.classes, numbers, qualities)
     telling = {under for (under, _), count in changed.items() if count >= FEWEST_CHANGED}
     backgrounds = tuple(under for under in BACKGROUNDS if under in telling)
+    multi_frame = 0 if layout.every_page else multi_frame
     notes = (*layout.notes, *_notes(views, resized, multi_frame, background, backgrounds))
     sources_read, unread = tuple(kept), tuple(skipped)
     return Loaded(

@@ -62,7 +62,7 @@ def worth_a_look(group: Suspects, search: Search, rng: np.random.Generator) -> W
     label = None if group.target is None else search.dataset.classes[group.target]
     traits = words.differences(marked, plain)
     summary = words.group_summary(group.ruling, len(group.rows), label, traits)
-    return WorthALook(group.target, len(group.rows), summary, shown)
+    return WorthALook(group.target, len(group.rows), summary, shown, group.rows)
 
 
 def _examples(

@@ -100,7 +100,7 @@ def _note(dataset: Dataset, search: Search, shared: Shared, link: LabelLink) -> 
         np.setdiff1d(np.arange(len(dataset.labels)), shared.carriers),
     )
     pictures = _pictures(search, shared, plain)
-    return WorthALook(None, count, _summary(dataset, count, link), pictures)
+    return WorthALook(None, count, _summary(dataset, count, link), pictures, shared.carriers)
 
 
 def _pictures(search: Search, shared: Shared, plain: Rows) -> dict[str, Image]:

@@ -36,7 +36,8 @@ def finding_of(region: Region, dataset: Dataset) -> Finding:
 
 def note_of(region: Region, dataset: Dataset) -> WorthALook:
     count = len(region.carriers)
-    return WorthALook(None, count, _summary(region, dataset), _pictures(region, dataset))
+    pictures = _pictures(region, dataset)
+    return WorthALook(None, count, _summary(region, dataset), pictures, region.carriers)
 
 
 def _summary(region: Region, dataset: Dataset) -> str:
