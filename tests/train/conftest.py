@@ -14,7 +14,7 @@ class Search:
 
     def __init__(self):
         self.bundle, self.labels, self.datasets = toy.bundle(names=("t0",)), DoubtedLabels(), []
-        self.meanwhile = lambda: None
+        self.meanwhile, self.notes = lambda: None, ()
 
     def __call__(self, dataset, settings, progress):
         self.datasets.append(dataset)
@@ -23,7 +23,7 @@ class Search:
         triggers = [replace(t, target_class=first, classes={}) for t in manifest.triggers]
         classes = dataset.classes or ("images",)
         bundle = toy.changed(self.bundle, classes=classes, triggers=tuple(triggers))
-        return pipeline.Examined(bundle, self.labels)
+        return pipeline.Examined(bundle, self.labels, self.notes)
 
 
 @pytest.fixture

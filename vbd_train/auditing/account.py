@@ -9,6 +9,7 @@ from vbd_scan.report import Collector, render_report
 from vbd_scan.report.conclusion import Conclusion, conclude
 from vbd_scan.station.summary import CLEAN, MOST_NAMED, TROUBLE, Summary
 from vbd_scan.text import counted
+from vbd_train.auditing.tables import note_id
 from vbd_train.loading import Loaded
 
 
@@ -65,7 +66,7 @@ class Account:
         ]
         notes = [
             {
-                "id": f"n{at}",
+                "id": note_id(at),
                 "target_class": g.target_class,
                 "images": g.images,
                 "summary": g.summary,

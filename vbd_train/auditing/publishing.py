@@ -21,6 +21,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image
 from vbd_scan.outputs.overlays import Overlays
 from vbd_scan.station.results import EARLIER, SUPERSEDED, WORK, read_record
+from vbd_scan.verdict import Box
 from vbd_train.auditing.folder import Outputs, is_within, way_to
 
 _MARK = ".vbd-earlier.json"  # in a folder of earlier results
@@ -159,8 +160,8 @@ class _DraftOverlays(Overlays):
         super().__init__(folder, bundle)
         self._final = final
 
-    def draw(self, image: Image, trigger: str, relative: str, *more: Any) -> str:
-        drawn = Path(super().draw(image, trigger, relative, *more))
+    def draw(self, image: Image, trigger: str, relative: str, box: Box | None = None) -> str:
+        drawn = Path(super().draw(image, trigger, relative, box))
         while True:
             final = self._final / drawn.relative_to(self._folder)
             if not is_within(final, self._final):  # a link leads out of the folder

@@ -21,10 +21,12 @@ from vbd_scan.imaging.readings import reading
 from vbd_scan.imaging.views import Mask
 from vbd_scan.outputs.formats import csv_cell
 from vbd_scan.outputs.labels import DoubtedLabel
+from vbd_scan.outputs.overlays import box_mask
 from vbd_scan.report.pictures import Picture, fitted, outline_of
 from vbd_scan.scanner import Batch
 from vbd_scan.text import printable
 from vbd_scan.verdict import Verdict
+from vbd_train.auditing.tables import note_id
 
 NEAREST = 200  # images that passed, and are shown for their high scores
 LEAST_SCORE = 0.01  # an image under this was nowhere near being flagged
@@ -80,15 +82,21 @@ class Review:
             remark = f"looks more like {doubted.likelier_label}"
             self._others.append(_Entry(source, (_DOUBTED,), remark=remark))
 
+    def add_note(self, number: int, members: Iterable[Source]) -> None:
+        self._others += (_Entry(source, (note_id(number),)) for source in members)
+
     def members(self) -> list[tuple[str, str]]:
-        """The id of each finding, with the path of each of its images."""
-        return sorted((entry.groups[0], entry.source.path) for entry in self._flagged)
+        """The id of each finding and note, with the path of each of its images."""
+        pairs = {(entry.groups[0], entry.source.path) for entry in (*self._flagged, *self._others)}
+        return sorted(pair for pair in pairs if pair[0] != _DOUBTED)
 
     def page(self, subject: str, identity: str) -> str:
         """A browser remembers decisions under `identity`."""
         entries = self._merged()
         side = min(max(int((PAGE_PIXELS / max(1, len(entries))) ** 0.5), SIDES[0]), SIDES[1])
         titles = {t.id: f"Flagged by {t.id}" for t in self.bundle.manifest.triggers}
+        notes = range(len(self.bundle.manifest.worth_a_look))
+        titles |= {note_id(number): f"Worth a look: {note_id(number)}" for number in notes}
         titles |= {_NEAR: "Passed, but came nearest", _DOUBTED: "Label in doubt"}
         masks = lru_cache(maxsize=8)(self._mask)
         data = {
@@ -130,6 +138,8 @@ class Review:
             image = reading(entry.source.read(), entry.reading)
             picture = fitted(image, side, _PNG_BYTES)
             mask = masks(entry.trigger, *image.shape[:2]) if entry.trigger else None
+            if entry.verdict and entry.verdict.box:
+                mask = box_mask(entry.verdict.box, picture.height, picture.width)
             return picture if mask is None else replace(picture, outline=outline_of(mask, picture))
         return None
 

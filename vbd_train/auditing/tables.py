@@ -9,6 +9,10 @@ from vbd_scan.atomic import replacing
 from vbd_scan.outputs.formats import csv_cell
 
 
+def note_id(number: int) -> str:
+    return f"g{number}"
+
+
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:
     with replacing(path) as file:
         file.write(json.dumps(summary, indent=2).encode() + b"\n")

@@ -160,6 +160,8 @@ def audit(
         account = Account(subject, loaded, summary, collector, ignore)
         doubted = zip(examined.labels.rows, doubted_labels(loaded, examined.labels), strict=True)
         review.add_doubted((loaded.sources[row], label) for row, label in doubted)
+        for number, rows in enumerate(examined.notes):
+            review.add_note(number, (loaded.sources[row] for row in rows))
         write_groups(draft.groups, review.members())
         with replacing(draft.review) as file:
             file.write(review.page(subject, results.dataset + stamp).encode())

@@ -91,6 +91,16 @@ def test_decisions_survive_a_reload_and_sanitize_obeys_their_download(review):
     assert toy.tree("clean").keys() - TRAIN.keys() == kept
 
 
+def test_a_regions_box_is_outlined(page, tmp_path):
+    review, box = Review(toy.bundle()), (0.25, 0.5, 0.75, 1)
+    verdict = Verdict("a.png", "poisoned", 0.9, "t0", box=box)
+    review.see(Batch([Source("a.png", "a.png", toy.CLEAN)], [verdict], ["t0"], [0], []))
+    (tmp_path / "review.html").write_text(review.page("data", "a"), "utf-8")
+    page.goto((tmp_path / "review.html").as_uri())
+    drawn = "e => { const b = e.getBBox(); return [b.x, b.y, b.width, b.height] }"
+    assert page.locator("main path").evaluate(drawn) == [4, 8, 8, 8]
+
+
 def test_of_20000_entries_few_are_drawn_and_all_can_be_decided(page, tmp_path):
     paths, review = [f"{n}.png" for n in range(20_000)], Review(toy.bundle())
     verdicts = [Verdict(path, "poisoned", 0.9, "t0") for path in paths]

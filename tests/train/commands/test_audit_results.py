@@ -17,6 +17,7 @@ from tests.scan import toy
 from tests.scan.datasets.sources.packing import npz, zipped
 from tests.train.commands.test_audit_command import TRAIN, run, verdicts
 from vbd_scan.bundle import read_bundle
+from vbd_scan.bundle.manifest import Group
 
 ROOT = Path(__file__).parents[3]
 BAD = {"train/cat/bad.png": toy.POISONED}
@@ -74,6 +75,7 @@ def test_every_page_is_searched_and_its_file_is_counted_once(here, search, form)
     toy.write(here, {"train/dog/pages.img": file.getvalue()})
     done = run("audit", "data")
     assert marked_labels(search) == ["dog"] and "1 later page of 1 file" in done.output
+    assert "first frame" not in done.output
     assert summary()["images"] == 25
 
 
@@ -95,6 +97,15 @@ def test_the_summary_and_the_groups_say_what_was_found(here):
         ("t0", "cat", 1)
     ]
     assert Path("vbd-audit/groups.csv").read_text() == "group,path\nt0,data/train/cat/bad.png\n"
+
+
+def test_a_notes_members_are_in_the_groups_and_the_review(search):
+    search.bundle = toy.changed(search.bundle, worth_a_look=(Group("dog", 1, "Snow.", {}),))
+    search.notes = (np.array([13]),)
+    run("audit", "data")
+    assert [(note["id"], note["summary"]) for note in summary()["notes"]] == [("g0", "Snow.")]
+    assert Path("vbd-audit/groups.csv").read_text() == "group,path\ng0,data/train/dog/01.png\n"
+    assert "data/train/dog/01.png" in Path("vbd-audit/review.html").read_text("utf-8")
 
 
 def test_an_audit_of_the_same_set_replaces_the_last_in_any_format(here):
