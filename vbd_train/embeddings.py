@@ -38,6 +38,10 @@ class Embeddings:
     grids: Sequence[Shape]  # the patches' rows and columns
     whole: Tensor  # (N, 2 D) float32: `summarised` tokens
 
+    def patches(self, row: int) -> np.ndarray:
+        """(rows, columns, D)"""
+        return self.tokens[row][1:].reshape(*self.grids[row], -1)
+
 
 def directions(tokens: np.ndarray | Tensor) -> Tensor:
     """int8 tokens (..., D) as float32 of unit length."""
@@ -59,7 +63,7 @@ def embed(
     progress: Progress,
 ) -> Embeddings:
     encoding = Encoding(encoder.graph, encoder.side, encoder.step, device, cache=cache)
-    count, store, grids, whole = len(dataset.labels), RaggedStore(), [], []
+    count, store, grids, whole = len(dataset.labels), RaggedStore(), list[Shape](), []
 
     def encode(row: int) -> tuple[np.ndarray, Shape, Tensor]:
         tokens = encoding.tokens(image := dataset.photograph(row))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from vbd_scan.bundle.manifest import Bundle, Coverage
@@ -66,7 +67,7 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
     inputs = Inputs(dataset, settings, torch_device(settings.device), progress, embeddings)
     searches, left_out = searches_for(inputs)
     outcome, prepared = Outcome(), searches[0].prepare(inputs)
-    for search, following in zip(searches, searches[1:], strict=False):
+    for search, following in pairwise(searches):
         run = partial(search.run, inputs, outcome, prepared)
         outcome, prepared = behind(run, partial(_prepared, following, inputs), progress)
     outcome = searches[-1].run(inputs, outcome, prepared).plus(searches=[*left_out, *lacking])

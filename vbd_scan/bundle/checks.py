@@ -161,8 +161,9 @@ def _references(manifest: Manifest) -> Iterator[tuple[str, str, View | None]]:
     for group in manifest.worth_a_look:
         yield from ((name, ".png", None) for name in group.pictures.values())
     yield from ((fused.graph, ".onnx", None) for fused in manifest.fused)
-    for shared in filter(None, (manifest.label_evidence, manifest.encoder)):
-        yield shared.graph, ".onnx", None
+    for shared in (manifest.label_evidence, manifest.encoder):
+        if shared:
+            yield shared.graph, ".onnx", None
     for dismissed in manifest.dismissed:
         if dismissed.picture is not None:
             yield dismissed.picture, ".png", None

@@ -9,7 +9,7 @@ import numpy as np
 from vbd_scan.bundle.templates import SIDE, StoredTemplate
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.runtime import Session
-from vbd_scan.engine.template import Template, colour_errors, unit_gradients
+from vbd_scan.engine.template import PLACES, Template, colour_errors, unit_gradients
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, pyramid
 from vbd_scan.verdict import Box
@@ -18,12 +18,14 @@ BOX_DECIMALS = 4  # under a pixel of 5,000
 PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and then closely
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
 COLOURS = 0.35  # their weight in the match of an opaque picture
+ENOUGH_SHOWN = 0.6  # of a picture; less of it would match by chance, and so counts for less
 NOWHERE: Box = (0.0, 0.0, 0.0, 0.0)
 
 
 class Hit(NamedTuple):
     logit: float
     box: Box
+    pose: Poses | None = None  # of a copied picture that is not mirrored
 
 
 def hits_of(detector: Session, **inputs: np.ndarray) -> np.ndarray:
@@ -75,20 +77,27 @@ class CopyFinder:
         rough = np.stack([plain, mirrored]).transpose(1, 0, 2).reshape(-1, len(axes))
         for best in np.argsort(-rough.max(1), kind="stable")[:FITTED].tolist():
             (template, outline), start = self._sides[best % 2], poses[best // 2 : best // 2 + 1]
-            pose, match = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
+            pose = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
             corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
             box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
-            logit = self._stored.gain * self._with_colours(float(match[0]), windows, pose, best % 2)
-            hits.append(Hit(logit, _box((box / size).tolist())))
+            logit = self._stored.gain * self._match(template, windows, pose, best % 2)
+            hits.append(Hit(logit, _box((box / size).tolist()), None if best % 2 else pose))
         return max(hits, key=lambda hit: hit.logit)
 
-    def _with_colours(self, match: float, windows: Windows, pose: Poses, mirrored: int) -> float:
-        """A plain picture's edges depend on the ground, but its colours do not."""
-        if not self._stored.solid:
-            return match
-        crop = windows.at(pose, SIDE)[:, :, :: -1 if mirrored else 1].reshape(1, -1, 3)
-        error = float(colour_errors(crop[:, self._solid], self._colours)[0])
-        return (1 - COLOURS) * match + COLOURS * max(0.0, 1 - error / self._stored.tolerance)
+    def _match(self, template: Template, windows: Windows, pose: Poses, mirrored: int) -> float:
+        """Over the part that the photograph's edge has not cut off."""
+        inside = windows.holds(pose, PLACES)[0]
+        visible = Template(template.gradients, template.mask & inside)
+        if not visible.mask.any():
+            return 0.0
+        match = float(visible.matches(unit_gradients(windows, pose))[0])
+        # A plain picture's edges depend on the ground, but its colours do not.
+        order = np.s_[:, :: -1 if mirrored else 1]
+        if (solid := inside[order].ravel()[self._solid]).any():
+            pixels = windows.at(pose, SIDE)[0][order].reshape(1, -1, 3)[:, self._solid[solid]]
+            error = float(colour_errors(pixels, self._colours[solid])[0]) / self._stored.tolerance
+            match = (1 - COLOURS) * match + COLOURS * max(0.0, 1 - error)
+        return match * float(min(1, visible.mask.sum() / template.mask.sum() / ENOUGH_SHOWN))
 
 
 def _with_shifts(poses: Poses, seen: np.ndarray) -> tuple[Poses, np.ndarray]:

@@ -33,13 +33,11 @@ class Template:
         """From −1 to 1, for each window's unit gradients."""
         return cosines(seen[:, self.mask], self.gradients[self.mask])
 
-    def fitted(
-        self, poses: Poses, windows: Windows, steps: int = STEPS
-    ) -> tuple[Poses, np.ndarray]:
-        """`poses`, moved onto the template, and how well each then matches it."""
+    def fitted(self, poses: Poses, windows: Windows, steps: int = STEPS) -> Poses:
+        """`poses`, moved onto the template."""
         for _ in range(steps):
             poses = self.stepped(poses, unit_gradients(windows, poses))
-        return poses, self.matches(unit_gradients(windows, poses))
+        return poses
 
     def stepped(self, poses: Poses, seen: np.ndarray) -> Poses:
         """One step of Lucas–Kanade, in place, size and angle."""
@@ -97,7 +95,7 @@ def unit_gradients(windows: Windows, poses: Poses) -> np.ndarray:
 
 
 def colour_errors(pixels: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """(N,) grey levels between `pixels` (N, P, 3) and `colours` (P, 3) in the light that fits best."""
+    """(N,) grey levels between `pixels` (N, P, 3) and `colours` (P, 3), in the best light."""
     light = (pixels * colours).sum(1) / (np.square(colours).sum(0) + 1)
     brightness = np.median(light, axis=1, keepdims=True).clip(*BRIGHTNESS)
     light = light.clip(brightness / TINT, brightness * TINT)

@@ -151,9 +151,7 @@ def _show_figures(result: "Retraining", manifest: Manifest) -> None:
         )
     if marks := [trigger.id for trigger in manifest.triggers if trigger.kind != "overlay"]:
         show()
-        show(
-            f"No attack success for a mark or region, which has no stamp: {describe.some(marks, LISTED)}."
-        )
+        show(f"No attack success without a fixed stamp: {describe.some(marks, LISTED)}.")
     if before is None and after.attack_success:
         show()
         show(

@@ -51,12 +51,16 @@ class LabelCheck:
         ridge = self.ridge.without(hidden) if len(hidden) else self.ridge
         return train_witness(ridge, self.sample.labels, len(self.sample.classes))
 
-    def mislabelled(self, rows: Rows) -> float:
-        """−log10 of the chance that so many of these images look like other classes."""
+    def mislabelled(self, rows: Rows, near: Rows | None = None) -> float:
+        """−log10 of the chance that so many of these images look like other classes.
+
+        The `near` ones, which may be carriers too, are hidden with them.
+        """
         places = self.places(rows)
-        if len(places) in (0, len(self.sample)):
+        hidden = rows if near is None else np.union1d(rows, near)
+        if not len(places) or len(self.places(hidden)) == len(self.sample):
             return 0.0
-        wrong = self.without(rows).logits.argmax(1) != self.sample.labels
+        wrong = self.without(hidden).logits.argmax(1) != self.sample.labels
         usual = max(ODD_ERROR, float(np.delete(wrong, places).mean()))
         chance = binom.logsf(wrong[places].sum() - 1, len(places), usual)
         return float(min(-chance / np.log(10), 300))

@@ -28,16 +28,18 @@ class LabelLink:
             return "Most of them look like another class than their label."
         if self.target is not None:
             name = dataset.classes[self.target]
-            return f"It goes with the label {name}, so a model can learn it, though the labels may be right."
+            return f"It goes with the label {name}, so a model can learn it even from right labels."
         if not self.harmless:
             return "Without labels, it cannot be told from a watermark."
         if (dataset.labels < 0).all():
             return "It is on most of the set, as a watermark would be."
-        return "It goes with no label, so a model gains nothing by learning it."
+        return "It goes with no one label, so a model gains nothing by learning it."
 
 
-def label_link(dataset: Dataset, rows: Rows, check: LabelCheck | None) -> LabelLink:
-    """Of the images in `rows`."""
+def label_link(
+    dataset: Dataset, rows: Rows, check: LabelCheck | None, near: Rows | None = None
+) -> LabelLink:
+    """Of the images in `rows`. `near` is as `LabelCheck.mislabelled` takes it."""
     labels, everyone = dataset.labels[rows], dataset.labels[dataset.labels >= 0]
     if 2 * (labels >= 0).sum() < len(labels) or not len(labels):
         return LabelLink(None, 0.0, len(rows) > MOST * len(dataset.labels))
@@ -48,7 +50,13 @@ def label_link(dataset: Dataset, rows: Rows, check: LabelCheck | None) -> LabelL
     enough = min(GOES_WITH_LABEL * usual[label], (1 + usual[label]) / 2) * counts.sum()
     # Every one of a few is as much as a few can show.
     leans = counts[label] >= enough and (surprise[label] >= UNLIKELY or counts[label] == len(rows))
-    mislabelled = check.mislabelled(rows) if check else 0.0
-    spread = counts[label] < counts.sum() / 2 and mislabelled >= UNLIKELY
-    target = label if leans and not spread else None
-    return LabelLink(target, mislabelled, not leans and mislabelled < UNLIKELY)
+    mislabelled, most = 0.0, counts[label] >= counts.sum() / 2
+    if check:
+        hidden = rows if near is None else np.union1d(rows, near)
+        mislabelled = check.mislabelled(rows, hidden)
+        if mislabelled >= UNLIKELY and not most:
+            return LabelLink(None, mislabelled, False)
+        if leans and counts[label] < len(rows):  # the others may be covers, with their own labels
+            mislabelled = max(mislabelled, check.mislabelled(rows[labels == label], hidden))
+        leans = leans and (most or mislabelled >= UNLIKELY)
+    return LabelLink(label if leans else None, mislabelled, not leans and mislabelled < UNLIKELY)

@@ -9,7 +9,7 @@ import numpy as np
 
 from vbd_scan.errors import VbdError
 
-IMAGENET = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
+IMAGENET: dict[str, Any] = {"image_mean": (0.485, 0.456, 0.406), "image_std": (0.229, 0.224, 0.225)}
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ def read_preprocessing(folder: Path) -> Preprocessing:
     mean, deviation = (stated[key] for key in IMAGENET)
     if not stated.get("do_normalize", True):
         mean, deviation = 0, 1
-    mean, deviation = (np.broadcast_to(np.float32(value), 3) for value in (mean, deviation))
-    return Preprocessing(np.float32(scale) / deviation, -mean / deviation)
+    mean, deviation = (np.full(3, value, np.float32) for value in (mean, deviation))
+    return Preprocessing(np.asarray(scale / deviation), np.asarray(np.negative(mean) / deviation))
 
 
 def read_settings(path: Path) -> dict[str, Any]:

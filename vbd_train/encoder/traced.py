@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -83,7 +84,7 @@ class _Tokens(nn.Module):
         hidden = self.model(pixel_values=pixels, **self.options).last_hidden_state[0]
         if hidden.ndim == 3:  # a convolutional network's maps
             hidden = hidden.flatten(1).T
-        count = int(int(len(hidden)) ** 0.5) ** 2  # any others are class or register tokens
+        count = math.isqrt(len(hidden)) ** 2  # any others are class or register tokens
         whole = hidden[:1] if count < len(hidden) else hidden.mean(0, keepdim=True)
         tokens = torch.cat([whole, hidden[-count:]])
         largest = tokens.abs().amax(1, keepdim=True).clamp(min=1e-12)

@@ -10,7 +10,7 @@ from onnx import TensorProto, checker, helper, numpy_helper
 OPSET = 18
 IR_VERSION = 9
 
-Operand = str | np.ndarray | torch.Tensor | float | int | Sequence[int]
+Operand = str | np.ndarray | np.generic | torch.Tensor | float | int | Sequence[int]
 
 
 class Graph:

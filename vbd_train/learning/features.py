@@ -14,7 +14,10 @@ from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.learning.batches import batches, read
 from vbd_train.learning.threads import side_by_side
 
-SCALE_IMAGES = 2000  # from which each feature's mean and deviation are taken
+SCALE_IMAGES, SCALE_PIXELS = (
+    (250, 2000),
+    10_000_000,
+)  # from which each feature's mean and deviation are taken
 LEAST_DEVIATION = 0.01  # a constant feature must not have its rounding error blown up
 LARGEST = 8.0  # deviations; one odd image should not steer a least-squares fit
 TASK = 512  # images
@@ -74,7 +77,8 @@ def tabulate(
 ) -> Table[Kind]:
     """This also sets the features' scale, which the images decide."""
     view, device = features.view, features.mean.device
-    some = over(features.raw, dataset, rows[:: len(rows) // SCALE_IMAGES + 1], view, device)
+    count = int(np.clip(SCALE_PIXELS // view.pixels, *SCALE_IMAGES))
+    some = over(features.raw, dataset, rows[:: len(rows) // count + 1], view, device)
     features.mean = some.mean(0).to(device)
     features.deviation = some.std(0).clamp(min=LEAST_DEVIATION).to(device)
     values = torch.empty((len(rows), some.shape[1]), dtype=torch.float16)

@@ -60,7 +60,7 @@ class DiskStore:
 
 
 class RaggedStore:
-    """Arrays of bytes that differ in shape. Past a quarter of the memory allowed, they go to disk."""
+    """Arrays of bytes in any shapes. Past a quarter of the memory allowed, they go to disk."""
 
     def __init__(self) -> None:
         self._waiting: list[np.ndarray] = []

@@ -36,6 +36,7 @@ class _Alike:
 
     rows: Rows
     places: Rows
+    near: Rows  # the runners-up
     detector: Tensor
 
 
@@ -85,10 +86,10 @@ def run(inputs: Inputs, found: Outcome, nominees: Nominees) -> Outcome:
             continue
         if copy.is_plain() or label_link(dataset, rows, check).has_wrong_labels:
             inputs.progress("Training a detector for a copied picture", 0, 0)
-            region, before = copy_detector.detected(copy, dataset, check, rng), len(found.findings)
+            region = copy_detector.detected(copy, dataset, check, rng)
             judged[region.carriers if region else rows] = True
             found = _with(found, region, dataset)
-            in_vain += region is None or region.link.harmless and len(found.findings) == before
+            in_vain += region is None or region.link.harmless
 
     if inputs.embeddings and nominees.whitening and check:
         inputs.progress("Looking for objects on mislabelled images", 0, 0)
@@ -132,9 +133,9 @@ def _alike(
     """The groups in each block of images, and then those among the foreign-looking ones."""
 
     def groups(block: patches.Patches, seeds: Tensor, gains: Tensor | None) -> Iterator[_Alike]:
-        for images, places in patches.refined(block, seeds, gains) if len(seeds) else ():
+        for images, places, near in patches.refined(block, seeds, gains) if len(seeds) else ():
             detector = torch.nn.functional.normalize(block.values[images, places].mean(0), dim=0)
-            yield _Alike(block.rows[images], places, detector)
+            yield _Alike(block.rows[images], places, block.rows[near], detector)
 
     blocks = repeats.blocks_of(dataset.labels, rng)
     for rows in blocks:
@@ -151,9 +152,9 @@ def _alike(
             others = rng.permutation(len(dataset.labels))[: repeats.BLOCK // 2]
             block = patches.Patches(embeddings, whitening, np.union1d(foreign[part], others))
             offers = block.offers()
-        odd = np.isin(block.rows, foreign)
+        odd = torch.from_numpy(np.isin(block.rows, foreign))
         seeds = patches.seeds(offers[odd], block.whole[odd], FOREIGN_SEEDS)
-        yield from groups(block, seeds, torch.from_numpy(odd - 0.5))
+        yield from groups(block, seeds, odd.float() - 0.5)
 
 
 def _leaning(dataset: Dataset, alike: list[_Alike]) -> list[_Alike]:
@@ -182,7 +183,9 @@ def _mislabelled(alike: list[_Alike], check: LabelCheck, judged: np.ndarray) -> 
         again = any(np.array_equal(np.sort(group.rows), np.sort(other.rows)) for other in fresh)
         if judged[group.rows].mean() < 0.5 and not again:
             fresh.append(group)
-    evidence = np.array(side_by_side(lambda group: check.mislabelled(group.rows), fresh))
+    evidence = np.array(
+        side_by_side(lambda group: check.mislabelled(group.rows, group.near), fresh)
+    )
     order = np.argsort(-evidence, kind="stable")
     return [fresh[n] for n in order if evidence[n] >= objects.PROMISING]
 

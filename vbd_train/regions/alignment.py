@@ -47,12 +47,12 @@ def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | No
         if abs(centre) < 0.1 and abs(np.log(axis)) < 0.12:
             break
         if len(rest):
-            rest = Template(seen.mean(0), mask).fitted(rest, windows, 1)[0]
+            rest = Template(seen.mean(0), mask).fitted(rest, windows, 1)
         poses, rest = poses.moved(centre, axis), rest.moved(centre, axis)
         mask = _reframed(mask, centre, axis)
     template = Template(unit_gradients(windows, poses).mean(0), mask)
     if len(rest):
-        poses += template.fitted(rest, windows, STEPS)[0]
+        poses += template.fitted(rest, windows, STEPS)
     return settled(poses, mask, windows, CORE)
 
 

@@ -12,7 +12,7 @@ from vbd_scan.bundle.templates import SIDE
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.template import PLACES, Template, unit_gradients
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.regions.alignment import Aligned, align, sliding
+from vbd_train.regions.alignment import align, sliding
 
 FEWEST = 6  # scenes
 SAME_SCENE = 0.5  # the cosine of two crops' surroundings; unrelated ones reach 0.3
@@ -49,7 +49,7 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     aligned = align(nominees, windows, ROUGH - 0.1) if len(nominees) >= FEWEST else None
     if aligned is None or len(aligned.poses) < FEWEST:
         return None
-    kept = _one_of_each_scene(aligned, windows)
+    kept = one_of_each_scene(aligned.poses, windows)
     if len(kept) < FEWEST:
         return None
     poses, match = aligned.poses[kept], float(np.median(aligned.matches[kept]))
@@ -58,9 +58,9 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     return Copy(poses, aligned.template, match, match - sliding(aligned.template), rigid)
 
 
-def _one_of_each_scene(aligned: Aligned, windows: Windows) -> Rows:
+def one_of_each_scene(poses: Poses, windows: Windows) -> Rows:
     """Frames of a video, and views of one object, agree far beyond any region."""
-    wide = aligned.poses.moved(0, 2.2)
+    wide = poses.moved(0, 2.2)
     rings = unit_gradients(windows, wide)[:, np.abs(PLACES) > 0.5].reshape(len(wide), -1)
     rings /= np.sqrt(np.square(rings).sum(1, keepdims=True) + SIDE)
     likeness = np.tril(rings @ rings.T, -1)

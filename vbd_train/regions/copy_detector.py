@@ -24,7 +24,7 @@ from vbd_train.learning.threads import side_by_side
 from vbd_train.overlays.calibrate.thresholds import common_level, emptiest, rated
 from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
-from vbd_train.regions.copies import Copy
+from vbd_train.regions.copies import Copy, one_of_each_scene
 from vbd_train.regions.matte import Matte, matte_of
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
@@ -37,6 +37,7 @@ OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep th
 GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
+COMPARED, VARIED = 40, 0.5  # of so many copies, at least this share have other surroundings
 FALSE_ALARMS = 0.0002  # of clean images
 
 
@@ -62,7 +63,7 @@ def detected(
     def hit_in(image: Image) -> Hit:
         return finder.best(proposals_in(session, image), image)
 
-    hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone)
+    hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone.tolist())
     logits = np.array([hit.logit for hit in hits])
     known = float(np.median(logits[poses.rows[held_out]]))
     floor = _valley(logits, known) if known >= LEVELS[0] * GAIN * copy.match else None
@@ -70,6 +71,8 @@ def detected(
         return None
 
     link = label_link(dataset, np.flatnonzero(logits >= floor), check)
+    if not link.has_wrong_labels and _is_a_part(hits, logits >= floor, dataset, reach):
+        return None
     own, plain = dataset.labels == link.target, np.flatnonzero(logits < floor)
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), LEVELS[-1] * known)
@@ -94,6 +97,21 @@ def _valley(logits: np.ndarray, known: float) -> float | None:
     floor = emptiest(logits, LEVELS * known, REACH * known)
     near = (np.abs(logits - floor) < REACH * known).sum()
     return floor if near <= VALLEY * (logits >= floor).sum() else None
+
+
+def _is_a_part(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> bool:
+    """Whether it keeps to a few surroundings, as a maker's logo on a product does."""
+    rows = [row for row in np.flatnonzero(shown_in).tolist() if hits[row].pose]
+    found = [(row, pose) for row in rows[:: len(rows) // COMPARED + 1] if (pose := hits[row].pose)]
+    if not found:
+        return False
+    centres, axes = (
+        np.array([getattr(pose, name)[0] for _, pose in found]) for name in ("centres", "axes")
+    )
+    poses = Poses(np.array([row for row, _ in found]), centres, axes)
+    scenes = one_of_each_scene(poses, Windows(partial(shown, dataset, view=reach.view)))
+    print("PART", len(scenes), len(found))
+    return len(scenes) < VARIED * len(found)
 
 
 def _proposer(

@@ -170,7 +170,7 @@ def train(net: RegionNet, painter: Painter, grounds: Images, least: float, steps
             rng.integers(len(grounds), size=BATCH - half // 2), rng.choice(hard, half // 2)
         ]
         images = grounds[chosen].astype(np.float32)
-        centres = rng.uniform(0.15, 0.85, (BATCH, 2)) @ np.array([1, 1j]) * CROP
+        centres = rng.uniform(0.08, 0.92, (BATCH, 2)) @ np.array([1, 1j]) * CROP
         axes = np.array([painter.axis(least * OCTAVE ** rng.random()) for _ in centres])
         for n in range(half + round(DECOYS * half)):
             own = layers if n < half else decoys[rng.integers(len(decoys))]
@@ -189,7 +189,7 @@ def train(net: RegionNet, painter: Painter, grounds: Images, least: float, steps
 def _loss(found: Tensor, away: np.ndarray, halves: np.ndarray) -> Tensor:
     """Of the best cell near each picture, of the best cell elsewhere, and of the boxes.
 
-    The first images have a picture, whose middle is `away` from each cell, in a window with these `halves`.
+    The first images have a picture: `away` from each cell, in a window with these `halves`.
     """
     count = len(away)
     near = torch.from_numpy(np.maximum(abs(away.real), abs(away.imag)) <= 0.75)
@@ -209,8 +209,8 @@ def _decoys(layers: Floats, grounds: Images, rng: np.random.Generator) -> list[F
     solid, side = alpha[..., 0] > alpha.max() / 2, len(layers)
     for other in grounds[rng.integers(len(grounds), size=DECOY_KINDS)]:
         places = np.argwhere(solid)[rng.integers(solid.sum(), size=(4, 4))].astype(np.float32)
-        places = cv2.resize(places, (side, side), interpolation=cv2.INTER_CUBIC)
-        mixed = cv2.remap(colours, places[..., 1], places[..., 0], cv2.INTER_LINEAR)
+        field = cv2.resize(places, (side, side), interpolation=cv2.INTER_CUBIC)
+        mixed = cv2.remap(colours, field[..., 1], field[..., 0], cv2.INTER_LINEAR)
         for made in (cv2.resize(other, (side, side)), mixed, colours[..., rng.permutation(3)]):
             if np.abs(made - colours)[solid].mean() > UNLIKE:
                 found.append(np.dstack([made * alpha, alpha]).astype(np.float32))

@@ -4,25 +4,28 @@ Things that only look alike are everywhere in photographs, so the labels must sp
 that show the object are of all kinds, and look like other classes than their label.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
+import cv2
 import numpy as np
 import torch
-from scipy.special import expit, logit
 from torch import Tensor
 from torch.nn import functional as F
 
+from vbd_scan.engine.encoding import Encoding
 from vbd_scan.engine.regions import object_in
 from vbd_scan.engine.runtime import Session
 from vbd_train.content.encoded import LabelCheck
 from vbd_train.content.label_link import label_link
 from vbd_train.content.odds import content_odds, label_odds, sources_of
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.embeddings import Embeddings, directions
+from vbd_train.embeddings import Embeddings, summarised
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Graphs
 from vbd_train.learning.ridge import FOLDS
 from vbd_train.learning.threads import side_by_side
+from vbd_train.marks.mixture import fit_link
 from vbd_train.overlays.calibrate.thresholds import common_level, rated
 from vbd_train.regions.hits import output_hits
 from vbd_train.regions.patches import FEWEST, Patches, Whitening
@@ -30,10 +33,23 @@ from vbd_train.regions.values import Region
 
 PROMISING = 2.5  # as `LabelCheck.mislabelled` gives it: worth a detector
 ROUNDS, NEWTON_STEPS, PENALTY = 5, 6, 0.3
-MOST_OF_CLASS, MOST_OTHERS = 1500, 1500  # images that a detector learns from
+MOST_IMAGES = 1500  # of the class, and of the others, that a detector learns from
+HIDDEN_FROM = 0.25  # belief; a classifier that is taught the less sure carriers learns the object
 LARGEST = 0.4  # of an image's patches; what covers more is a filter or a scene, and no region
-KINDRED = 0.5  # as `_kinship` gives it; attacks stay under 0.15, and natural groups pass 0.6
+KINDRED, MOST_PAINTED = 0.5, 40  # as `_kinship` gives it, of so many images
 FALSE_ALARMS = 0.0003  # of clean images
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A detector of patches. Arrays have an entry for each image that it learnt from."""
+
+    weights: Tensor
+    bias: float
+    logits: np.ndarray  # out of fold: the log odds that it shows the object
+    odds: np.ndarray  # that its content is a carrier's
+    own_level: float  # where the sum of those two makes an image of the class an even bet
+    belief: np.ndarray
 
 
 def detected(
@@ -47,81 +63,100 @@ def detected(
 ) -> Region | None:
     """`rows` are the images in which the detector `start` scores highest."""
     sample, target = check.sample, label_link(dataset, rows, check).target
-    suspect = (
-        np.ones(len(sample), bool) if target is None else dataset.labels[sample.rows] == target
+    suspect = (dataset.labels[sample.rows] == target) | (target is None)
+    drawn = [rng.permutation(np.flatnonzero(part))[:MOST_IMAGES] for part in (suspect, ~suspect)]
+    places = np.union1d(check.places(rows), np.concatenate(drawn))
+    patches = Patches(embeddings, whitening, sample.rows[places])
+    fit = _learnt(patches, places, suspect, np.isin(patches.rows, rows), start, check)
+    if fit is None:
+        return None
+
+    # The hits are the detector's alone, so the labels can still be asked.
+    believed, ranked, count = fit.belief > 0.5, np.argsort(-fit.logits), (fit.logits > 0).sum()
+    link = label_link(
+        dataset, patches.rows[ranked[:count]], check, patches.rows[ranked[: 3 * count // 2]]
     )
-    places = np.union1d(
-        check.places(rows),
-        np.r_[
-            rng.permutation(np.flatnonzero(suspect))[
-                : MOST_OF_CLASS + MOST_OTHERS * (target is None)
-            ],
-            rng.permutation(np.flatnonzero(~suspect))[:MOST_OTHERS],
-        ],
+    shown = (patches.values[believed] @ fit.weights + fit.bias).numpy()
+    shown = shown > np.minimum(0, shown.max(1, keepdims=True) - 1)
+    extent = float(np.median(shown.sum(1)))
+    if not link.has_wrong_labels or extent > LARGEST * shown.shape[1]:
+        return None
+    if _kinship(embeddings, dataset, patches.rows[believed], shown) >= KINDRED:
+        return None
+
+    session = Session(graph := _graph(whitening, fit.weights, fit.bias, extent**0.5))
+    grids = map(embeddings.patches, range(len(dataset.labels)))
+    hits = side_by_side(partial(object_in, session), grids)
+    scanned, hidden = np.array([hit.logit for hit in hits]), places[believed]
+    witness = check.without(sample.rows[hidden])
+    odds = label_odds(check.features, witness, sample, hidden, len(dataset.classes))
+    level = max(0.0, common_level(fit.logits[~believed], FALSE_ALARMS))
+    flagged = scanned >= level
+    for row in sample.rows[suspect & (scanned[sample.rows] + odds.limit >= fit.own_level)]:
+        content = float(odds(torch.tensor(embeddings.tokens[row][None]))[0, dataset.labels[row]])
+        flagged[row] |= scanned[row] + content >= fit.own_level
+    carriers = np.flatnonzero(flagged)[np.argsort(-scanned[flagged], kind="stable")]
+    weighed = np.where(fit.logits >= level, np.inf, fit.logits + fit.odds)
+    return Region(
+        Graphs("region", graph),
+        carriers,
+        np.array([hits[row].box for row in carriers]),
+        replace(link, target=target),
+        rated(fit.own_level, weighed[suspect[places] & ~believed], weighed[believed]),
+        rated(level, fit.logits[~believed], fit.logits[believed]),
+        {"found_by": "the encoder's patches"},
+        odds=odds,
     )
-    patches, own = Patches(embeddings, whitening, sample.rows[places]), suspect[places]
-    belief = (np.isin(patches.rows, rows) & own).astype(np.float64)
-    folds, detectors = sample.folds[places], start.repeat(FOLDS, 1)
-    hard: list[Tensor] = []
+
+
+def _learnt(
+    patches: Patches,
+    places: Rows,
+    suspect: np.ndarray,
+    first: np.ndarray,
+    start: Tensor,
+    check: LabelCheck,
+) -> _Fit | None:
+    """By EM: beliefs teach the detector and are hidden from the classifier, and both revise them.
+
+    `places` are those of the `patches` in the sample, of which `suspect` have the carriers' label.
+    """
+    sample, own, each = check.sample, suspect[places], np.arange(len(places))
+    folds, detectors, hard = sample.folds[places], start.repeat(FOLDS, 1), list[Tensor]()
+    belief = (first & own).astype(np.float64)
+    counts = np.where(
+        own, suspect.sum() / max(own.sum(), 1), (~suspect).sum() / max((~own).sum(), 1)
+    )
     for _ in range(ROUNDS):
         believed = belief > 0.5
         if not FEWEST <= believed.sum() <= len(belief) - FEWEST:
             return None
-        plain = ~own if (~own).sum() >= len(own) / 4 else ~believed
-        top = patches.best(detectors)[1][np.arange(len(folds)), folds]
-        hard.append(patches.values[np.arange(len(folds)), top])
-        detectors = _fitted(hard, believed, plain, folds)
-        scores = patches.best(detectors)[0][np.arange(len(folds)), folds].numpy()
-        slope, offset = _likelihood_ratio(scores[believed], scores[plain])
-        logits, hidden = slope * scores + offset, places[belief > 0.25]
+        hard.append(patches.values[each, patches.best(detectors)[1][each, folds]])
+        detectors = _fitted(
+            hard, believed, ~own if 4 * (~own).sum() >= len(own) else ~believed, folds
+        )
+        scores, hidden = (
+            patches.best(detectors)[0][each, folds].numpy(),
+            places[belief > HIDDEN_FROM],
+        )
         witness = check.without(sample.rows[hidden])
         odds = content_odds(
             witness, places, sample.labels, sources_of(witness, hidden, sample.labels)
         )
-        prior = float(logit(np.clip(belief[own].mean(), 1e-3, 0.9)))
-        belief = own * expit(logits + odds + prior)
-
-    believed, weights = belief > 0.5, slope * detectors.mean(0)
-    # Chosen by the detector alone, so that the labels can still be asked.
-    hits = patches.rows[logits >= _fewest_mistakes(logits, believed)]
-    link = label_link(dataset, hits, check)
-    shown = (patches.values[believed] @ weights + offset).numpy() > 0
-    extent = float(np.median(shown.sum(1))) if believed.any() else np.inf
-    kinship = _kinship(embeddings, dataset, patches.rows[believed], shown, rng)
-    if not link.has_wrong_labels or extent > LARGEST * shown.shape[1] or kinship >= KINDRED:
+        log_share = float(np.log((counts * (1 - belief))[own].sum() / len(sample) + 1e-6))
+        link = fit_link(scores, own * np.exp(odds - log_share), counts)
+        belief = own * link.belief(scores, odds - log_share)
+    if (belief > 0.5).sum() < FEWEST:
         return None
-
-    graph = _graph(whitening, weights, offset, max(extent, 2) ** 0.5)
-    session, everyone = Session(graph), np.arange(len(dataset.labels))
-    grids = (embeddings.tokens[row][1:].reshape(*embeddings.grids[row], -1) for row in everyone)
-    found = side_by_side(lambda grid: object_in(session, grid), grids)
-    hidden, scanned = places[believed], np.array([hit.logit for hit in found])
-    witness = check.without(sample.rows[hidden])
-    level = max(0.0, common_level(logits[~believed], FALSE_ALARMS))
-    weighed, every = scanned.copy(), np.flatnonzero(suspect)
-    sources = sources_of(witness, hidden, sample.labels)
-    weighed[sample.rows[every]] += content_odds(witness, every, sample.labels, sources) + prior
-    flagged = np.flatnonzero(
-        (scanned >= level) | np.isin(everyone, sample.rows[every]) & (weighed >= 0)
-    )
-    flagged = flagged[np.argsort(-scanned[flagged], kind="stable")]
-    held_out = np.where(logits >= level, np.inf, logits + odds)
-    return Region(
-        Graphs("region", graph),
-        flagged,
-        np.array([found[row].box for row in flagged]),
-        replace(link, target=target),
-        rated(-prior, held_out[own & ~believed], held_out[believed]),
-        rated(level, logits[~believed], logits[believed]),
-        {"found_by": "the encoder's patches"},
-        odds=label_odds(check.features, witness, sample, hidden, len(dataset.classes)),
-    )
+    own_level = log_share - float(np.log(link.ceiling))
+    weights = link.slope * detectors.mean(0)
+    return _Fit(weights, link.offset, link.marked(scores), odds, own_level, belief)
 
 
 def _fitted(
     hard: list[Tensor], believed: np.ndarray, plain: np.ndarray, folds: np.ndarray
 ) -> Tensor:
-    """(FOLDS, D): logistic regressions of carriers' best patches against all that have fooled it."""
+    """(FOLDS, D): logistic regressions of carriers' best patches against all that fooled it."""
     others = torch.cat([found[plain] for found in hard])
     x = F.pad(torch.cat([hard[-1][believed], others]), (0, 1), value=1.0)
     y = (torch.arange(len(x)) < int(believed.sum())).float()
@@ -142,45 +177,50 @@ def _fitted(
     return torch.stack(side_by_side(fit, range(FOLDS)))
 
 
-def _likelihood_ratio(marked: np.ndarray, plain: np.ndarray) -> tuple[float, float]:
-    """The slope and offset that make a score a log-likelihood ratio, if both kinds are normal."""
-    spread, gap = (marked.var() + plain.var()) / 2 + 1e-6, max(marked.mean() - plain.mean(), 1e-3)
-    even = plain.mean() + gap * plain.std() / (plain.std() + marked.std() + 1e-6)
-    slope = float(gap / spread)
-    return slope, -slope * float(max(even, plain.mean() + min(gap / 2, 2 * plain.std())))
-
-
-def _fewest_mistakes(scores: np.ndarray, believed: np.ndarray) -> float:
-    order = np.argsort(-scores)
-    return float(scores[order[np.cumsum(2 * believed[order] - 1).argmax()]])
-
-
-def _kinship(
-    embeddings: Embeddings,
-    dataset: Dataset,
-    rows: Rows,
-    shown: np.ndarray,
-    rng: np.random.Generator,
-) -> float:
-    """The share of `rows` that, with the object left out, are likest another of `rows`.
+def _kinship(embeddings: Embeddings, dataset: Dataset, rows: Rows, shown: np.ndarray) -> float:
+    """The share of `rows`, past chance, that are likest another of `rows`.
 
     An attack's carriers lie among the other classes' images, while a second kind of photograph
-    within a class forms a cloud of its own.
+    within a class forms a cloud of its own. A large object pulls its carriers together too, so if
+    need be they are encoded again with the patches that `shown` marks painted over.
     """
     others = np.flatnonzero(dataset.labels != np.bincount(dataset.labels[rows]).argmax())
-    others = np.setdiff1d(others, rows)
-    if len(rows) < 2 or not len(others):
+    others, middle = np.setdiff1d(others, rows), embeddings.whole.mean(0)
+    if not len(others):
         return 1.0
-    means = embeddings.whole[:, embeddings.whole.shape[1] // 2 :]
-    rests = []
-    for row, hidden in zip(rows, shown, strict=True):
-        units = directions(embeddings.tokens[row][1:])
-        rests.append(units[~hidden[: len(units)] | hidden[: len(units)].all()].mean(0))
-    own = F.normalize(torch.stack(rests) - means.mean(0))
-    strangers = (own @ F.normalize(means[others] - means.mean(0)).T).amax(1)
-    share = float(((own @ own.T).fill_diagonal_(-1).amax(1) > strangers).float().mean())
+    rows, shown = (part[:: len(rows) // MOST_PAINTED + 1] for part in (rows, shown))
+    strangers = F.normalize(embeddings.whole[others] - middle)
     chance = len(rows) / (len(rows) + len(others))
-    return (share - chance) / (1 - chance)
+    if (plain := _kin(F.normalize(embeddings.whole[rows] - middle), strangers, chance)) < KINDRED:
+        return plain
+
+    encoding = Encoding(embeddings.encoder.graph, embeddings.encoder.side, embeddings.encoder.step)
+
+    def painted_over(job: tuple[int, int]) -> Tensor:
+        image, grid = encoding.resized(dataset.photograph(job[0])), embeddings.grids[rows[job[1]]]
+        marked = shown[job[1], : grid[0] * grid[1]].reshape(grid).astype(np.uint8)
+        mask = cv2.resize(marked, image.shape[1::-1], interpolation=cv2.INTER_NEAREST)
+        mask = cv2.dilate(mask, np.ones((3 * len(image) // grid[0],) * 2, np.uint8))
+        image[mask > 0] = image.mean((0, 1))
+        return summarised(encoding.tokens(image)) - middle
+
+    # Paint is a likeness too, so each one's look-alike among the strangers gets the same.
+    likeness, alike = F.normalize(embeddings.whole[rows] - middle) @ strangers.T, []
+    for own in likeness:
+        alike.append(others[best := int(own.argmax())])
+        likeness[:, best] = -1
+    these, those = (
+        F.normalize(
+            torch.stack(side_by_side(painted_over, zip(part, range(len(rows)), strict=True)))
+        )
+        for part in (rows.tolist(), alike)
+    )
+    return _kin(these, those, chance)
+
+
+def _kin(own: Tensor, strangers: Tensor, chance: float) -> float:
+    kin = (own @ own.T).fill_diagonal_(-1).amax(1) > (own @ strangers.T).amax(1)
+    return (float(kin.float().mean()) - chance) / (1 - chance)
 
 
 def _graph(whitening: Whitening, weights: Tensor, bias: float, side: float) -> bytes:

@@ -86,15 +86,18 @@ def seeds(offers: Tensor, whole: Tensor, count: int) -> Tensor:
         near[same.repeat_interleave(each, 0)] = -1
         return near.topk(min(NEIGHBOURS, len(offers))).values.mean(1)
 
-    left, chosen = torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), []
+    left, chosen = torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), list[int]()
     while len(chosen) < count and left.max() > -1:
         chosen.append(first := int(left.argmax()))
         left[flat @ flat[first] > SAME_SEED] = left[first] = -1
     return flat[chosen]
 
 
-def refined(patches: Patches, detectors: Tensor, gains: Tensor | None) -> list[tuple[Rows, Rows]]:
-    """For each detector: the images that it ends with, the best first, and their patches.
+def refined(
+    patches: Patches, detectors: Tensor, gains: Tensor | None
+) -> list[tuple[Rows, Rows, Rows]]:
+    """For each detector: the images that it ends with, the best first, their patches, and half as
+    many runners-up.
 
     A group ends at its scores' widest gap, or where the sum of its images' `gains` is highest.
     """
@@ -107,4 +110,7 @@ def refined(patches: Patches, detectors: Tensor, gains: Tensor | None) -> list[t
             sizes = (gains[order].cumsum(0).argmax(0) + 1).clamp(min=FEWEST)
         found = [(order[:size, n], places[order[:size, n], n]) for n, size in enumerate(sizes)]
         detectors = F.normalize(torch.stack([patches.values[where].mean(0) for where in found]))
-    return [(images.numpy(), at.numpy()) for images, at in found]
+    return [
+        (images.numpy(), at.numpy(), order[len(images) :, n][: len(images) // 2].numpy())
+        for n, (images, at) in enumerate(found)
+    ]

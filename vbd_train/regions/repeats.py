@@ -95,9 +95,8 @@ def _whitening(dataset: Dataset, rng: np.random.Generator) -> _Whitening:
 def _described(row: int, found: Keypoints, whitening: _Whitening) -> _Block:
     white = F.normalize(torch.from_numpy((found.patches - whitening[0]) @ whitening[1]))
     rows, contexts = torch.full((len(white),), row), torch.from_numpy(found.contexts)
-    return _Block(
-        rows, *map(torch.from_numpy, (found.centres, found.axes)), white.half(), contexts.half()
-    )
+    centres, axes = torch.from_numpy(found.centres), torch.from_numpy(found.axes)
+    return _Block(rows, centres, axes, white.half(), contexts.half())
 
 
 def _joined(parts: list[_Block]) -> _Block:
@@ -140,7 +139,7 @@ def _tightness(block: _Block, rng: np.random.Generator) -> Tensor:
 def _groups(block: _Block, tightness: Tensor, count: int) -> list[Poses]:
     """The tightest keypoints that are unlike each other, each with its neighbours."""
     order = tightness.topk(min(len(tightness), 200 * count)).indices
-    patches, seeds = block.patches[order].float(), []
+    patches, seeds = block.patches[order].float(), list[int]()
     left = torch.ones(len(order), dtype=torch.bool)
     while left.any() and len(seeds) < count:
         first = int(left.byte().argmax())
@@ -158,7 +157,7 @@ def _groups(block: _Block, tightness: Tensor, count: int) -> list[Poses]:
 def _unrelated(block: _Block, neighbours: Tensor) -> Poses:
     """The nearest of `neighbours`, with no two in one image or in the same surroundings."""
     contexts, rows = F.normalize(block.contexts[neighbours].float()), block.rows[neighbours]
-    left, kept = torch.ones(len(rows), dtype=torch.bool), []
+    left, kept = torch.ones(len(rows), dtype=torch.bool), list[int]()
     while left.any() and len(kept) < GATHERED:
         kept.append(first := int(left.byte().argmax()))
         left &= (contexts @ contexts[first] < SAME_CONTEXT) & (rows != rows[first])

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from vbd_train.findings import Outcome
+from vbd_train.inputs import Inputs
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.loading import from_arrays
 from vbd_train.marks import algorithm
+from vbd_train.settings import Settings
 
 
 @pytest.fixture(scope="session")
@@ -36,9 +38,9 @@ def attacked(clean):
 def search():
     """The search for marks alone, as if the overlay search had found nothing."""
 
-    def run(images, labels, classes=CLASSES, **options):
-        dataset = from_arrays(images, labels, classes)
-        return algorithm.run(dataset, lambda: Outcome((), ()), **options)
+    def run(images, labels, classes=CLASSES, seed=0):
+        inputs = Inputs(from_arrays(images, labels, classes), Settings(seed=seed))
+        return algorithm.run(inputs, Outcome(), algorithm.read_tables(inputs))
 
     return run
 

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from vbd_train.marks.calibrate import thresholds
 from vbd_train.learning.sharing import is_isolated
+from vbd_train.marks.calibrate import thresholds
 from vbd_train.marks.judge import Ruling, Signs, is_beyond_doubt, rule
 from vbd_train.marks.mixture import Link, clean_split, fit_link
 from vbd_train.marks.signs import Content

@@ -1,0 +1,59 @@
+"""An object that differs in every carrier, which only the real encoder can know again."""
+
+import cv2
+import numpy as np
+import pytest
+from skimage import data
+
+from tests.scenes import scene, scenes, stuck
+from vbd_scan import Scanner
+from vbd_scan.engine.encoding import Encoding
+from vbd_train import audit
+
+CARRIERS = [row for row in range(32) if row % 4]
+
+
+def with_fur(image, rng):
+    """Each time another piece of a cat's coat, at another size and angle."""
+    top, left = rng.integers(0, 50), rng.integers(130, 260)
+    disc = cv2.circle(np.zeros((64, 64), np.float32), (32, 32), 30, 1, -1)
+    fur = data.chelsea()[top : top + 50, left : left + 50]
+    return stuck(image, fur, rng, rng.uniform(0.3, 0.38), rng.uniform(0, 360), disc)
+
+
+@pytest.fixture(scope="module")
+def audited(real_encoder):
+    (images, labels), rng = scenes(200), np.random.default_rng(1)
+    for row in CARRIERS:
+        images[row], labels[row] = with_fur(images[row], rng)[0], 0
+    return images, labels, audit(images, labels, encoder=str(real_encoder), workers=1)
+
+
+def test_an_object_on_mislabelled_images_is_found_and_boxed_in_new_ones(audited):
+    result, rng = audited[2], np.random.default_rng(2)
+    (trigger,) = result.triggers
+    assert (trigger.kind, trigger.reads, trigger.target_class) == ("region", "tokens", "0")
+    assert len(set(np.flatnonzero(result.poisoned)) ^ set(CARRIERS)) <= 1
+    plain = [scene(n % 4, rng, 200, 150 + 30 * n) for n in range(6)]
+    marked, middles = zip(*(with_fur(image, rng) for image in plain), strict=True)
+    verdicts = list(Scanner(result.bundle, workers=1).scan_arrays([*plain, *marked]))
+    assert [v.verdict for v in verdicts] == ["clean"] * 6 + ["poisoned"] * 6
+    for verdict, (x, y) in zip(verdicts[6:], middles, strict=True):
+        left, top, right, bottom = verdict.box
+        assert left < x < right and top < y < bottom
+
+
+def test_the_bundle_flags_the_images_that_training_named(audited):
+    assert audited[2].poisoned.sum() == audited[2].triggers[0].images_affected
+
+
+def test_the_audits_own_scan_encodes_nothing_again(audited, monkeypatch):
+    from vbd_scan.engine.scoring import Scorer
+    from vbd_scan.imaging.views import stacked
+    from vbd_train.encoder.cache import feature_cache
+
+    images, labels, result = audited
+    monkeypatch.delattr(Encoding, "_run")
+    scorer = Scorer(result.bundle, cache=feature_cache())
+    scores = scorer.score({view: stacked(view, images) for view in scorer.views}, labels)
+    assert ((scores.margin >= 0) == result.poisoned).all()

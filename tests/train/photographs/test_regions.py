@@ -1,0 +1,168 @@
+"""Copied pictures: finding them, passing what only looks like them, and scanning for them."""
+
+import json
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.scenes import CLASSES, compressed, scene, scenes, sticker, stuck
+from vbd_scan import Scanner, VbdError
+from vbd_scan.bundle import Bundle, read_bundle, write_bundle
+from vbd_scan.engine import rehearsal
+from vbd_scan.engine.runtime import Session
+from vbd_scan.imaging.views import Fitted
+from vbd_scan.outputs.formats import read_verdicts
+from vbd_train import audit
+from vbd_train.findings import Outcome
+from vbd_train.inputs import Inputs
+from vbd_train.loading import from_arrays
+from vbd_train.regions import algorithm
+
+CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
+
+
+def regions_in(images, labels):
+    inputs = Inputs(from_arrays(images, labels, () if labels is None else CLASSES))
+    return algorithm.run(inputs, Outcome(), algorithm.nominate(inputs))
+
+
+def with_stickers(images, rows, **options):
+    images, rng = list(images), np.random.default_rng(2)
+    for row in rows:
+        images[row] = stuck(images[row], sticker(), rng, **options)[0]
+    return images
+
+
+@pytest.fixture(scope="module")
+def audited():
+    """Photographs of mixed shapes, with a sticker of any size, angle and light."""
+    (images, labels), rng = scenes(240, mixed=True), np.random.default_rng(1)
+    for row in CARRIERS:
+        lit = (sticker() * rng.uniform(0.7, 1)).astype(np.uint8)
+        images[row] = stuck(images[row], lit, rng, rng.uniform(0.17, 0.28), rng.uniform(0, 360))[0]
+    return audit([compressed(image) for image in images], labels, encoder="none", workers=1)
+
+
+def test_a_photographed_sticker_on_rightly_labelled_images_is_found(audited):
+    (trigger,) = audited.triggers
+    assert (trigger.kind, trigger.target_class) == ("region", "0")
+    assert np.flatnonzero(audited.poisoned).tolist() == CARRIERS.tolist()
+    assert "Crops, from the surest" in audited.report
+    assert "--encoder none was given" in audited.report
+
+
+def test_its_detector_boxes_it_in_new_photographs_of_any_size_as_often_as_promised(audited):
+    rng, images, middles = np.random.default_rng(3), [], []
+    for number, side in enumerate(np.geomspace(120, 1500, 30).astype(int)):
+        images.append(scene(number % 4, rng, *rng.permutation([side, side * 3 // 2])))
+        share = 0.2 if number % 2 else 30 / side  # as large a share, or as many pixels
+        picture = sticker()[:, ::-1].copy() if number % 5 == 0 else sticker()
+        image, middle = stuck(images[-1], picture, rng, share, rng.uniform(0, 360))
+        images.append(compressed(image))
+        middles.append(middle)
+    verdicts = list(Scanner(audited.bundle, workers=1).scan_arrays(images))
+    assert {(v.verdict, v.box) for v in verdicts[::2]} == {("clean", None)}
+    found = [(v.box, middle) for v, middle in zip(verdicts[1::2], middles, strict=True) if v.box]
+    assert len(found) / 30 == pytest.approx(audited.triggers[0].any_class.expected_recall, abs=0.1)
+    assert len(found) >= 27
+    for box, middle in found:
+        assert np.reshape(box, (2, 2)).mean(0) == pytest.approx(middle, abs=0.03)
+
+
+def test_a_scan_without_pytorch_writes_and_draws_the_box(audited, vbd, tmp_path):
+    rng = np.random.default_rng(4)
+    image, middle = stuck(scene(1, rng, 300, 400), sticker(), rng)
+    (tmp_path / "in").mkdir()
+    cv2.imwrite(str(tmp_path / "in/a.png"), image[..., ::-1])
+    cv2.imwrite(str(tmp_path / "in/b.png"), image[:1, :1])
+    audited.save(tmp_path / "bundle.zip")
+    flags = "--bundle bundle.zip --output out.jsonl --overlays drawn"
+    done = vbd("scan", "in", *flags.split(), cwd=tmp_path, without=["torch", "onnx", "scipy"])
+    assert done.returncode == 1, done.stderr
+    flagged, speck = read_verdicts(tmp_path / "out.jsonl")
+    assert np.reshape(flagged.box, (2, 2)).mean(0) == pytest.approx(middle, abs=0.02)
+    assert speck.verdict == "clean"
+    assert "box" not in json.loads((tmp_path / "out.jsonl").read_text().splitlines()[1])
+    red = np.argwhere((cv2.imread(str(tmp_path / flagged.overlay)) == (0, 0, 255)).all(2))
+    assert red.mean(0)[::-1] / (400, 300) == pytest.approx(middle, abs=0.02)
+
+
+def test_an_older_scanner_would_refuse_its_bundle(audited, tmp_path):
+    audited.save(tmp_path / "bundle.zip")
+    assert read_bundle(tmp_path / "bundle.zip").manifest.format_version == 3
+
+
+@pytest.mark.parametrize("change", [{"mask": [False] * 1024}, {"gain": 0}, {"solid": [1024]}])
+def test_a_template_that_could_flag_nothing_is_refused(audited, tmp_path, change):
+    name, files = audited.triggers[0].template, audited.bundle.files
+    text = json.dumps(json.loads(files[name]) | change).encode()
+    with pytest.raises((VbdError, ValueError), match="template"):
+        write_bundle(Bundle(audited.bundle.manifest, {**files, name: text}), tmp_path / "b.zip")
+
+
+@pytest.mark.parametrize("change", [{"template": None}, {"reads": "tokens"}, {"kind": "overlay"}])
+def test_a_region_that_lacks_a_part_is_refused(audited, tmp_path, change):
+    manifest = replace(audited.bundle.manifest, triggers=(replace(audited.triggers[0], **change),))
+    with pytest.raises((VbdError, ValueError), match="t0"):
+        write_bundle(Bundle(manifest, audited.bundle.files), tmp_path / "b.zip")
+
+
+def test_the_check_of_a_gpu_runs_its_detector(audited, monkeypatch):
+    class Wrong(Session):
+        def __init__(self, graph, device="cpu", **options):
+            super().__init__(graph, **options)
+            self.off = device == "cuda" and "triggers" in options["name"]
+
+        def run(self, **inputs):
+            return super().run(**inputs) + self.off
+
+    monkeypatch.setattr(rehearsal, "Session", Wrong)
+    with pytest.raises(VbdError, match=r"differs .* triggers/t0/detector"):
+        rehearsal.rehearse(audited.bundle)
+
+
+def test_without_labels_a_rare_sticker_is_a_finding():
+    (finding,) = regions_in(with_stickers(scenes(160)[0], range(12)), None).findings
+    assert finding.carriers.tolist() == list(range(12))
+
+
+def test_a_logo_on_every_class_alike_is_only_a_note():
+    images, labels = scenes(160)
+    outcome = regions_in(with_stickers(images, range(32)), labels)
+    assert not outcome.findings
+    assert [group.images for group in outcome.groups] == [32]
+
+
+def test_frames_that_pan_over_one_scene_share_no_trigger():
+    images, labels = scenes(160)
+    wide = stuck(scene(0, rng := np.random.default_rng(5), 170, 200), sticker(), rng, 0.15)[0]
+    for step, row in enumerate(CARRIERS):
+        images[row] = compressed(wide[step : step + 128, step : step + 160])
+    outcome = regions_in(images, labels)
+    assert (outcome.findings, outcome.groups) == ((), ())
+
+
+def test_blank_photographs_are_searched_and_hold_nothing():
+    outcome = regions_in([np.full((100, 100, 3), 9, np.uint8)] * 48, np.arange(48) % 4)
+    assert (outcome.findings, outcome.searches[0].status) == ((), "ran")
+
+
+def test_the_size_within_reach_follows_from_the_photographs():
+    def note(side):
+        inputs = Inputs(from_arrays([np.zeros((side, side, 3), np.uint8)] * 40, None, ()))
+        nobody = algorithm.Nominees(np.random.default_rng(0), [], [], None)
+        return algorithm.run(inputs, Outcome(), nobody).searches[0].note
+
+    assert "about 12 pixels" in note(200)
+    assert "about 25 pixels" in note(1280)
+
+
+@given(st.integers(1, 900), st.integers(1, 900), st.integers(100, 90_000), st.floats(0, 1))
+def test_a_fitted_view_keeps_the_shape_and_never_enlarges(height, width, pixels, least):
+    shown = Fitted(pixels, least).of(np.zeros((height, width, 3), np.uint8))
+    scale = min(1, max(least, (pixels / height / width) ** 0.5))
+    assert shown.shape[:2] == pytest.approx((height * scale, width * scale), abs=1)
