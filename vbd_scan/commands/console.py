@@ -81,12 +81,19 @@ def clock(seconds: float) -> str:
     )
 
 
+# From a step, its units done and their total, to a line and the share of all work that is done.
+Course = Callable[[str, int, int], tuple[str, float]]
+
+
 class _Meter:
     """The current step, and the time left at the rate that it has kept so far."""
 
-    def __init__(self, show: Callable[["_Meter"], None], every: float, announce: bool) -> None:
-        self._show, self._every, self._announce = show, every, announce
+    def __init__(
+        self, show: Callable[["_Meter"], None], every: float, announce: bool, course: Course | None
+    ) -> None:
+        self._show, self._every, self._announce, self._course = show, every, announce, course
         self.step, self.done, self.total = "", 0, 0
+        self.overall: tuple[str, float] | None = None
         self._began = self._shown = time.monotonic()
         self._done_before = 0
         self._seen: set[str] = set()
@@ -96,6 +103,7 @@ class _Meter:
         if step != self.step or done < self.done:
             self._began, self._done_before = now, done
         self.step, self.done, self.total = step, done, total
+        self.overall = self._course(step, done, total) if self._course else None
         if now - self._shown >= self._every or (self._announce and step not in self._seen):
             self._seen.add(step)
             self._shown = now
@@ -112,14 +120,18 @@ class _Meter:
 
 
 @contextmanager
-def progress_bar(announce: bool = True) -> Iterator[Progress]:
+def progress_bar(announce: bool = True, course: Course | None = None) -> Iterator[Progress]:
     """A `Progress` that shows the step and its time left. It starts no thread, so forking is safe.
 
     On a terminal it is one line that is wiped at the end. In a log it is a line now and then,
-    and with `announce` one at the start of each step.
+    and with `announce` one at the start of each step. A `course` gives the line in its own words.
     """
     if not console.is_terminal or console.is_dumb_terminal:
-        yield _Meter(lambda at: say(f"{at.step} {at.standing()}".rstrip()), LOG_SECONDS, announce)
+
+        def log(at: _Meter) -> None:
+            say(at.overall[0] if at.overall else f"{at.step} {at.standing()}".rstrip())
+
+        yield _Meter(log, LOG_SECONDS, announce, course)
         return
 
     from rich.live import Live
@@ -128,12 +140,15 @@ def progress_bar(announce: bool = True) -> Iterator[Progress]:
 
     def draw(at: _Meter) -> None:
         line = Table.grid(padding=(0, 1))
-        bar = ProgressBar(at.total or None, at.done, width=24)
-        line.add_row(printable(at.step), bar, at.standing())
+        if at.overall:
+            line.add_row(ProgressBar(1, at.overall[1], width=12), printable(at.overall[0]))
+        else:
+            bar = ProgressBar(at.total or None, at.done, width=24)
+            line.add_row(printable(at.step), bar, at.standing())
         live.update(line, refresh=True)
 
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-        yield _Meter(draw, REDRAW_SECONDS, announce)
+        yield _Meter(draw, REDRAW_SECONDS, announce, course)
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:

@@ -79,7 +79,9 @@ def show_findings(manifest: Manifest, bundle: Path, most: int | None = None) -> 
         show()
         names = describe.some(small, most or len(small))
         show(f"Not judged, for too few images: {names}", "yellow")
-    _show_list("Searches", [f"{s.search} ({s.status}): {s.note}" for s in manifest.searches])
+    _show_list(
+        "Searches", [f"{describe.search_name(s)} ({s.status}): {s.note}" for s in manifest.searches]
+    )
     if most and max(map(len, (triggers, dismissed, small, groups, warnings))) > most:
         show()
         show_command(f"Each list stops at {most}. For all of it:", "vbd", "inspect", bundle)

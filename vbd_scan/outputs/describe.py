@@ -14,6 +14,8 @@ from vbd_scan.bundle.manifest import (
 
 WHOLE = 0.75  # a box that covers this much of a side spans it
 
+_SEARCH_NAMES = {"grain": "added noise"}  # where the name that scripts know is no plain one
+
 Finding = Trigger | Dismissed
 
 
@@ -31,11 +33,15 @@ def noun(manifest: Manifest) -> str:
     return "repeated pattern" if is_unlabelled(manifest) else "trigger"
 
 
+def search_name(search: Coverage) -> str:
+    return _SEARCH_NAMES.get(search.search, search.search)
+
+
 def gaps(manifest: Manifest) -> list[Coverage]:
     """The searches that did not run in full. Those with the same cause are joined."""
     partial = [search for search in manifest.searches if search.status != "ran"]
     return [
-        Coverage(", ".join(s.search for s in partial if (s.status, s.note) == cause), *cause)
+        Coverage(", ".join(search_name(s) for s in partial if (s.status, s.note) == cause), *cause)
         for cause in dict.fromkeys((search.status, search.note) for search in partial)
     ]
 
@@ -115,10 +121,10 @@ def alpha(trigger: Trigger) -> str:
     return "–" if trigger.alpha is None else f"{trigger.alpha:.2f}"
 
 
-def goes_with(trigger: Trigger, most: int) -> str:
+def goes_with(trigger: Trigger, most: int, counts: bool = True) -> str:
     """The labels of the images that carry it, commonest first: `cat (480), dog (3)`."""
     ranked = sorted(trigger.classes.items(), key=lambda item: -item[1])
-    return some([f"{name} ({count:,})" for name, count in ranked if count], most) or "–"
+    return some([f"{name} ({n:,})" if counts else name for name, n in ranked if n], most) or "–"
 
 
 def some(names: Sequence[str], most: int) -> str:

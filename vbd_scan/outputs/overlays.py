@@ -92,7 +92,7 @@ class Overlays:
                     file.write_bytes(png)
         except OSError as error:
             raise VbdError(
-                f"Cannot write an overlay in {self._folder}: {error.strerror}. "
+                f"Cannot write a picture in {self._folder}: {error.strerror}. "
                 "Make room, or choose another place."
             ) from error
         return str(path)

@@ -73,6 +73,7 @@ def render_report(
     complete: bool = True,
     training: bool = False,
     review: str = "",
+    command: str = "",
 ) -> str:
     """One self-contained page.
 
@@ -121,6 +122,7 @@ def render_report(
         notes=notes[:MAX_LISTED],
         ignored=ignored,
         training=training,
+        command=command or ("training" if training else "scan"),
         review=review,
         pictures_left_out=budget.spent,
         describe=describe,
@@ -178,12 +180,11 @@ def _section(
         return [sample for sample in samples if budget.admits(sample.picture, sample.detail)]
 
     surest = admitted(tally.surest)
-    passed = admitted(tally.nearest)
-    near = any(sample.score >= BORDERLINE for sample in passed)
+    passed = [sample for sample in admitted(tally.nearest) if sample.score >= BORDERLINE]
     galleries = [
         ("Flagged, highest scores", surest),
         ("Borderline: flagged, lowest scores", admitted(tally.weakest, surest)),
-        ("Borderline: passed, highest scores" if near else "Passed; none is borderline", passed),
+        ("Borderline: passed, highest scores", passed),
     ]
     extraction = trigger.steps if trigger.kind == "overlay" else {}  # a mark's are its figures
     steps = _sheets(bundle, extraction, budget, (FIGURE_SIDE, pictures.MAX_PNG_BYTES))

@@ -88,15 +88,25 @@ class Account:
         notes = [*notes_on(self.loaded), *self._only_scanned(), *scan]
         complete = self.summary.complete
         return render_report(
-            self.collector, self.subject, notes, self.ignore, complete, True, review
+            self.collector, self.subject, notes, self.ignore, complete, True, review, "audit"
         )
 
     def parts(self) -> list[tuple[str, list[str]]]:
-        """Headings with their lines: what was found, and what was not examined."""
-        conclusion, left_open = self.conclusion, list(self._left_open())
+        """Headings with their lines: what was found, and what was left open."""
+        conclusion, manifest = self.conclusion, self.collector.bundle.manifest
         meaning = [] if conclusion.tone == "poison" else [conclusion.meaning.strip()]
         found = (f"{conclusion.headline}.", [*meaning, *self._found()])
-        return [found, ("Not examined:", left_open)] if left_open else [found]
+        gaps = {
+            heading: [
+                f"{s.search}: {s.note}" for s in describe.gaps(manifest) if s.status == status
+            ]
+            for status, heading in (
+                ("skipped", "Not searched for:"),
+                ("limited", "Searched, with limits:"),
+            )
+        }
+        rest = [("Not examined:", list(self._left_open())), *gaps.items()]
+        return [found, *(part for part in rest if part[1])]
 
     def _found(self) -> Iterator[str]:
         """The worst triggers, then whatever flags nothing but deserves a look."""
@@ -123,7 +133,7 @@ class Account:
             yield f"Labels in doubt in {worst.label}: {describe.relabelled(worst)}{more}."
 
     def _left_open(self) -> Iterator[str]:
-        """What was not examined, or not searched."""
+        """The files and classes that were not examined."""
         manifest, summary = self.collector.bundle.manifest, self.summary
         yield from (f"{error.path}: {error.reason}" for error in summary.first_errors)
         if summary.verdicts["error"] > MOST_NAMED:
@@ -132,8 +142,6 @@ class Account:
         yield from self._only_scanned()
         if manifest.not_judged:
             yield f"Classes too small to search: {describe.some(manifest.not_judged, MOST_NAMED)}."
-        for search in describe.gaps(manifest):
-            yield f"{search.search} ({search.status}): {search.note}"
 
     def _only_scanned(self) -> Iterator[str]:
         scanned = self.summary.verdicts.total() - self.summary.verdicts["error"]

@@ -21,6 +21,7 @@ from vbd_scan.errors import VbdError
 from vbd_scan.outputs.labels import DoubtedLabel
 from vbd_scan.outputs.writer import Writer
 from vbd_scan.progress import Progress, silent
+from vbd_scan.report import Collector
 from vbd_scan.scanner import Scanner
 from vbd_scan.station.run import Station
 from vbd_scan.station.summary import CLEAN
@@ -29,7 +30,7 @@ from vbd_scan.verdict import Verdict
 from vbd_train import pipeline
 from vbd_train.auditing.account import Account
 from vbd_train.auditing.in_memory import listed
-from vbd_train.auditing.rescan import collector_for, doubted_labels, recall_from, scan_device
+from vbd_train.auditing.rescan import doubted_labels, recall_from, scan_device, show_doubted
 from vbd_train.loading import read_layout
 from vbd_train.loading.whole import load_whole, with_pages
 from vbd_train.settings import DeviceName, Method, Settings
@@ -114,7 +115,7 @@ def audit(
         subject = listing.name
         loaded = read_layout("The dataset", with_pages(listing, workers), progress, workers)
     loaded, examined = pipeline.examine_files(loaded, settings, progress, workers)
-    bundle, collector = examined.bundle, collector_for(loaded, examined.bundle, examined.labels)
+    bundle, collector = examined.bundle, Collector(examined.bundle)
     if on_disk:
         entries = labelled([subject], bundle.manifest.classes, options=options)
     with (
@@ -128,12 +129,14 @@ def audit(
     verdicts = kept.verdicts
     if on_disk and os.path.isdir(subject):  # a walk sorts a large folder only in runs
         verdicts.sort(key=lambda verdict: verdict.path.partition(INSIDE)[0].split(os.sep))
+    flagged = {verdict.path for verdict in verdicts if verdict.verdict == "poisoned"}
+    in_doubt = show_doubted(collector, loaded, examined.labels, flagged)
     account = Account(subject, loaded, station.summary, collector)
     return Audit(
         poisoned=np.array([verdict.verdict == "poisoned" for verdict in verdicts], np.bool_),
         scores=np.array([verdict.score for verdict in verdicts], np.float64),
         verdicts=tuple(verdicts),
-        doubted_labels=tuple(doubted_labels(loaded, examined.labels)),
+        doubted_labels=tuple(doubted_labels(loaded, in_doubt)),
         clean=account.exit_code == CLEAN,
         bundle=bundle,
         report=account.page(),

@@ -69,10 +69,13 @@ def doubted_labels(loaded: Loaded, labels: DoubtedLabels) -> Iterator[DoubtedLab
         yield DoubtedLabel(path, classes[given[row]], classes[likelier], float(score))
 
 
-def collector_for(loaded: Loaded, bundle: Bundle, labels: DoubtedLabels) -> Collector:
-    """A report that has its doubted labels, and awaits its verdicts."""
-    collector = Collector(bundle)
+def show_doubted(
+    collector: Collector, loaded: Loaded, labels: DoubtedLabels, flagged: Collection[str]
+) -> DoubtedLabels:
+    """Give a report the labels in doubt of the images that were not `flagged`, and return those."""
+    kept = np.array([loaded.sources[row].path not in flagged for row in labels.rows], np.bool_)
+    labels = DoubtedLabels(labels.rows[kept], labels.likelier[kept], labels.scores[kept])
     shown = labels.rows[:DOUBTED_IMAGES]
     for row, doubted in zip(shown, doubted_labels(loaded, labels), strict=False):
         collector.add_doubted(doubted, loaded.dataset.photograph(row))
-    return collector
+    return labels

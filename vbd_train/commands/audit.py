@@ -45,6 +45,7 @@ from vbd_train.auditing.folder import Outputs, is_within, way_to
 from vbd_train.auditing.publishing import publishing
 from vbd_train.auditing.tables import write_groups, write_summary
 from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
+from vbd_train.commands.steps import Steps
 from vbd_train.commands.train import search
 from vbd_train.settings import Settings
 
@@ -58,16 +59,14 @@ _SCAN, _ELSEWHERE = "The scan", "Outputs in other places"
 @with_search_options
 def audit(
     dataset: DatasetArgument,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="For the results. It replaces only this set's.")
-    ] = Path("vbd-audit"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the results.")] = Path("vbd-audit"),
     sanitize: Annotated[
-        bool, typer.Option("--sanitize", help="Also write a copy without the poison: `DIR/clean`.")
+        bool, typer.Option("--sanitize", help="Also copy the clean images.")
     ] = False,
     *,
     settings: Settings,
     no_labels: Annotated[
-        bool, typer.Option("--no-labels", help="Search and scan as if the set had no labels.")
+        bool, typer.Option("--no-labels", help="Use none of the set's labels.")
     ] = False,
     ignore: Annotated[
         list[str] | None,
@@ -87,7 +86,9 @@ def audit(
     ] = None,
     output: Annotated[Path | None, option("The verdicts.", _ELSEWHERE, "FILE")] = None,
     report: Annotated[Path | None, option("The report.", _ELSEWHERE, "FILE.html")] = None,
-    overlays: Annotated[Path | None, option("The flagged images.", _ELSEWHERE, "DIR")] = None,
+    overlays: Annotated[
+        Path | None, option("Pictures of the flagged images.", _ELSEWHERE, "DIR")
+    ] = None,
     labels_out: Annotated[Path | None, option("The labels in doubt.", _ELSEWHERE, "FILE")] = None,
     layout: LayoutFlag = "auto",
     path_column: PathColumn = None,
@@ -96,15 +97,11 @@ def audit(
     skip: Skip = None,
     list_skipped: ListSkipped = False,
 ) -> None:
-    """Find a dataset's triggers, name the images that carry them, and write a report.
+    """Find a dataset's triggers and the images that carry them, with a report.
 
-    It writes `report.html`, `review.html`, `verdicts.csv`, `bundle.zip` and more, and needs no
-    clean data. It searches every split, and scans every image for what it found.
-
-    Exit code **0**: all were clean. **1**: it finished and found poison. **2**: anything else,
-    such as an unreadable image, or a set too small to search.
+    Exit code **0**: all clean. **1**: poison found. **2**: anything else.
     """
-    began = time.monotonic()
+    began, steps = time.monotonic(), Steps()
     form = form or (format_of(output) if output else "csv")
     files = Outputs(
         out / "bundle.zip",
@@ -120,10 +117,11 @@ def audit(
     subject = os.path.join(".", STDIN) if str(dataset) == STDIN else str(dataset)
     places = Destinations(files.verdicts, files.report, files.overlays, quarantine)
     options = LayoutOptions("unlabelled" if no_labels else layout, path_column, label_column)
+    from vbd_scan.report import Collector
     from vbd_scan.sanitize import sanitize as write_copy
     from vbd_scan.sanitize.staging import check_new
     from vbd_train.auditing.account import Account
-    from vbd_train.auditing.rescan import collector_for, doubted_labels, recall_from, scan_device
+    from vbd_train.auditing.rescan import doubted_labels, recall_from, scan_device, show_doubted
     from vbd_train.auditing.review import Review
 
     files.check(subject)
@@ -134,23 +132,22 @@ def audit(
         draft, barred = results.draft, places.shared()
         ours = [*vars(files).values(), *filter(None, [quarantine]), *results.own_folders()]
         ours = [path for path in ours if path not in barred]
-        loaded, examined = search(dataset, settings, options, workers, ours, whole=True)
+        loaded, examined = search(dataset, settings, options, workers, ours, True, steps)
         bundle = examined.bundle
         write_bundle(bundle, draft.bundle)
-        write_labels(draft.labels, doubted_labels(loaded, examined.labels))
 
         ignore, device = _known(ignore or [], bundle), scan_device(settings)
         recall = recall_from(loaded, bundle, ignore)
         stamp = stamp_of(bundle_id(bundle), ignore, not no_labels)
         summary = Summary(unexamined=Unexamined(strict, skip or (), say if list_skipped else None))
-        collector = collector_for(loaded, bundle, examined.labels)
+        collector = Collector(bundle)
         streams, review = [Path("/dev/stdout"), Path("/dev/stderr")], Review(bundle)
         intake = Intake(bundle.manifest.classes, ours + streams, barred, options, lambda note: None)
         scan = Scanner(bundle, device=device, workers=workers, ignore=ignore, scheduler=scheduler)
         with (
             scan,
             closing(Writer(draft.verdicts, form, stamp)) as writer,
-            progress_bar() as progress,
+            progress_bar(course=steps) as progress,
         ):
             scan.recall = None if scheduler else recall
             station = Station(scan, writer, warn, results.overlays(bundle), None, collector)
@@ -158,7 +155,10 @@ def audit(
             station.observer = review.see
             station.run(intake.given([subject]), progress)
         account = Account(subject, loaded, summary, collector, ignore)
-        doubted = zip(examined.labels.rows, doubted_labels(loaded, examined.labels), strict=True)
+        poisoned = {verdict.path for _, verdict in review.flagged}
+        labels = show_doubted(collector, loaded, examined.labels, poisoned)
+        write_labels(draft.labels, doubted_labels(loaded, labels))
+        doubted = zip(labels.rows, doubted_labels(loaded, labels), strict=True)
         review.add_doubted((loaded.sources[row], label) for row, label in doubted)
         for number, rows in enumerate(examined.notes):
             review.add_note(number, (loaded.sources[row] for row in rows))

@@ -19,11 +19,11 @@ DatasetArgument = Annotated[
     Path,
     typer.Argument(
         metavar="DATASET",
-        help="A folder, a manifest, an archive, or a store such as Parquet, HDF5 or `.npz`.",
+        help="A folder, manifest, archive or store (Parquet, HDF5).",
     ),
 ]
 
-_PAPER = PaperSettings()
+_SEARCH, _PAPER = "The search", PaperSettings()
 _ENSEMBLE = ",".join(f"{filters}x{blocks}" for filters, blocks in _PAPER.ensemble)
 
 
@@ -55,6 +55,7 @@ def with_search_options(command: Callable[..., None]) -> Callable[..., None]:
         for own in inspect.signature(command).parameters.values()
         for each in (flags.values() if own.name == "settings" else [own])
     ]
+    parameters.sort(key=lambda each: hasattr(_PAPER, each.name))  # few need those, so they go last
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
@@ -63,24 +64,19 @@ def with_search_options(command: Callable[..., None]) -> Callable[..., None]:
 def _settings(
     method: Annotated[
         Method,
-        typer.Option(
-            help="`auto` runs every search. `overlays` is the quick one, for fixed patterns alone. "
-            "`paper` is the published baseline: slower, and it misses more."
+        option(
+            "`auto` runs every search. `overlays` is the quick one, for fixed patterns alone. "
+            "`paper` is the published baseline: slower, and it misses more.",
+            _SEARCH,
         ),
     ] = "auto",
     encoder: Annotated[
         str | None,
-        typer.Option(
-            metavar="NAME|FOLDER|none",
-            help="A pretrained model, from the Hugging Face hub or a folder, to judge what an "
-            "image shows. Photographs get DINOv2-small by default. For `--method auto`.",
-        ),
+        option("A pretrained model. Photographs get DINOv2-small.", None, "NAME|FOLDER|none"),
     ] = None,
-    seed: Annotated[
-        int, typer.Option(metavar="N", help="The same seed gives the same bundle.")
-    ] = 0,
+    seed: Annotated[int, option("The same seed gives the same bundle.", _SEARCH, "N")] = 0,
     device: Annotated[
-        DeviceName, typer.Option(help="`auto` takes CUDA where there is one.")
+        DeviceName, option("`auto` takes CUDA where there is one.", _SEARCH)
     ] = "auto",
     ensemble: Annotated[
         str, _paper("Stage 1: the simple models, each as FILTERSxBLOCKS.", "LIST")

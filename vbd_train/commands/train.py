@@ -23,6 +23,7 @@ from vbd_scan.station.destinations import Destinations
 from vbd_scan.text import counted
 from vbd_train.auditing.folder import is_bundle, is_labels, is_within
 from vbd_train.commands.search_options import DatasetArgument, layout_words, with_search_options
+from vbd_train.commands.steps import TRAINING_STEPS, Steps
 from vbd_train.learning.allocator import lasting_objects
 from vbd_train.settings import Settings
 
@@ -97,8 +98,10 @@ def search(
     workers: int | None = None,
     exclude: Sequence[Path] = (),
     whole: bool = False,
+    steps: Steps | None = None,
 ) -> tuple["Loaded", "Examined"]:
     """Check the settings, load and search, with a word on each."""
+    steps = steps or Steps(TRAINING_STEPS)
     with lasting_objects():
         from vbd_train import pipeline
         from vbd_train.auditing.account import notes_on
@@ -106,12 +109,13 @@ def search(
         from vbd_train.loading.whole import load_whole
 
         pipeline.check_settings(settings)
-        with progress_bar(announce=False) as progress:
+        with progress_bar(False, steps) as progress:
             loaded = (load_whole if whole else load)(dataset, options, progress, workers, exclude)
     for note in notes_on(loaded):
         say(note)
     say(f"Searching with the {settings.method} method on {pipeline.torch_device(settings.device)}.")
-    with progress_bar() as progress:
+    steps.images = len(loaded.sources)
+    with progress_bar(course=steps) as progress:
         searched, examined = pipeline.examine_files(loaded, settings, progress, workers)
     for note in searched.notes:
         if note not in loaded.notes:
@@ -145,17 +149,19 @@ def _check_outputs(dataset: Path, out: Path, report: Path | None, labels: Path |
 def _write_report(path: Path, subject: str, loaded: "Loaded", examined: "Examined") -> None:
     """Fill the page by scanning the training images, so that it shows what `vbd-scan` will say."""
     from vbd_scan.datasets.sources import Source, Unreadable
-    from vbd_scan.report import write_report
+    from vbd_scan.report import Collector, write_report
     from vbd_scan.scanner import Scanner
     from vbd_scan.station.run import collect
     from vbd_train.auditing.account import notes_on
-    from vbd_train.auditing.rescan import collector_for, recall_from
+    from vbd_train.auditing.rescan import recall_from, show_doubted
 
-    collector = collector_for(loaded, examined.bundle, examined.labels)
+    collector, flagged = Collector(examined.bundle), set[str]()
     items: list[Source | Unreadable] = [*loaded.skipped, *loaded.sources]
     with Scanner(examined.bundle, device="cpu") as scanner, progress_bar() as progress:
         scanner.recall = recall_from(loaded, examined.bundle)
         for batch in scanner.batches(items):
             collect(collector, batch)
+            flagged.update(v.path for v in batch.verdicts if v.verdict == "poisoned")
             progress("Scanning for the report", collector.counts.total(), len(items))
+    show_doubted(collector, loaded, examined.labels, flagged)
     write_report(path, collector, subject, notes_on(loaded), training=True)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from vbd_train.content.witnesses import Witnesses
+from vbd_train.dataset import Rows
 from vbd_train.findings import DoubtedLabels, Flips, Relabelled
 
 STRANGE = 0.25  # of other classes' images look less like a class than its strange members do
@@ -14,7 +15,7 @@ UNSURE, LIKELIER = 0.1, 3
 USUAL_NOISE = 0.05  # the share of wrong labels that is assumed of any class
 
 
-def find_flips(witnesses: Witnesses) -> Flips:
+def find_flips(witnesses: Witnesses, flagged: Rows) -> Flips:
     """Classes that took in others' images, and images whose label is likelier wrong than right."""
     sample, rows = witnesses.sample, witnesses.active
     labels, likeness = sample.labels[rows], witnesses.strong.likeness(rows)
@@ -37,6 +38,7 @@ def find_flips(witnesses: Witnesses) -> Flips:
     own = likeness[np.arange(len(rows)), labels].astype(np.float64) + 1e-9
     others = np.clip(1 - own, 1e-9, 1) / (len(sizes) - 1)
     scores = expit(np.log(others / own) + logit(np.clip(shares, USUAL_NOISE, 0.9)[labels]))
+    scores[np.isin(sample.rows[rows], flagged)] = 0
     doubted = np.argsort(-scores, kind="stable")[: (scores > 0.5).sum()]
     rivals = likeness[doubted]
     rivals[np.arange(len(doubted)), labels[doubted]] = 0

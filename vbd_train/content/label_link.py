@@ -18,6 +18,7 @@ class LabelLink:
     target: int | None  # the label that it goes with
     mislabelled: float  # as `LabelCheck.mislabelled` gives it
     harmless: bool
+    is_part: bool = False  # of what the images show
 
     @property
     def has_wrong_labels(self) -> bool:
@@ -26,6 +27,8 @@ class LabelLink:
     def in_words(self, dataset: Dataset) -> str:
         if self.has_wrong_labels:
             return "Most of them look like another class than their label."
+        if self.is_part:
+            return "It keeps to a few surroundings, as a logo on a product does."
         if self.target is not None:
             name = dataset.classes[self.target]
             return f"It goes with the label {name}, so a model can learn it even from right labels."

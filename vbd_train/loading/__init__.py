@@ -230,8 +230,8 @@ def _notes(
     if len(views) > 1:
         corner = f"{views[1].width}×{views[1].height}"
         yield (
-            f"Images are searched scaled to {size}, and unscaled in each {corner} corner. "
-            "A trigger of a few pixels elsewhere may be missed."
+            f"Fixed patterns are sought at {size}, and unscaled in each {corner} corner. "
+            "One of a few pixels elsewhere may be missed."
         )
     elif resized:
         yield f"Resized to {size}: {counted(resized, 'image')} of another size."

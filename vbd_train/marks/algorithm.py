@@ -138,4 +138,7 @@ def _concluded(
         [worth_a_look(group, search, rng) for group in search.groups[:MOST_GROUPS]],
         of_marks(search.dataset, searched, search.witnesses),
     )
-    return replace(outcome, flips=find_flips(search.witnesses)) if search.witnesses else outcome
+    if not search.witnesses:
+        return outcome
+    # A detector may flag more than the search believed in, and those are no longer just labels.
+    return replace(outcome, flips=find_flips(search.witnesses, outcome.carriers))

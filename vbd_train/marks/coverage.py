@@ -55,12 +55,13 @@ def of_marks(
 
     sample, witness = witnesses.sample, witnesses.strong
     classes = len(sample.classes)
-    skill = f"The witness names {witness.accuracy:.0%} of images rightly, in {classes:,} classes."
+    skill = (
+        f"Wrong labels are sought with a classifier that is right for {witness.accuracy:.0%} of "
+        f"these images, where a guess would be for {1 / classes:.0%}."
+    )
     limits = []
     if witness.is_weak:
-        limits.append(
-            "That is too weak to tell which are relabelled; --encoder gives a stronger one."
-        )
+        limits.append("That is too seldom to tell which are wrong; --encoder gives a better one.")
     if len(sample) < SMALL_SET:
         limits.append(f"With {len(sample):,} images, only a plain and common case would show.")
     if left := int(free.sum()) - len(sample):

@@ -65,7 +65,11 @@ def nominations(
         return _nominate(grain, dataset, rows, usual, own_rng)
 
     seeded = zip(jobs, rng.spawn(len(jobs)), strict=True)
-    return [n for found in side_by_side(task, seeded, progress, "Comparing grain") for n in found]
+    return [
+        n
+        for found in side_by_side(task, seeded, progress, "Comparing noise residuals")
+        for n in found
+    ]
 
 
 def _parts_of(rows: Rows, grain: Grain, rng: np.random.Generator) -> list[Rows]:

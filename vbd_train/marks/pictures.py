@@ -56,7 +56,7 @@ def template_pictures(form: Form | None, marked: Images, plain: Images) -> dict[
         return {caption: stretched(np.dstack([change] * 3), least=0.4)}
     if not form.slides:
         kernel = (form.grain.colours.T @ form.kernel[0].flatten(1)).view_as(form.kernel[0])
-        pictures = {"The grain that carriers share": stretched(kernel.permute(1, 2, 0).numpy())}
+        pictures = {"The noise that carriers share": stretched(kernel.permute(1, 2, 0).numpy())}
         return pictures | {"The mean of the carriers, with its contrast raised": _mean(marked)}
     places = torch.stack(best_places(form.grain(torch.from_numpy(marked)), form.kernel), 1).numpy()
     shrink, side = form.grain.shrink, (WINDOW + 2 * MARGIN) * form.grain.shrink

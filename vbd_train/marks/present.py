@@ -40,7 +40,6 @@ def finding_of(mark: Mark, search: Search, unseen: Rows, rng: np.random.Generato
         steps["Carriers, with the change undone"] = sheet_of(mark.turn.undone(marked))
     else:
         steps |= pictures.template_pictures(detector.form, marked, others)
-    label = None if mark.target is None else dataset.classes[mark.target]
     traits = words.differences(marked, others if mark.signs else plain)
     return Finding(
         Pattern(mark.target, view, marked[0], pictures.usual_place(heats), steps=steps),
@@ -51,7 +50,7 @@ def finding_of(mark: Mark, search: Search, unseen: Rows, rng: np.random.Generato
         carriers=carriers,
         attack_success=None,
         evidence=words.mark_evidence(mark),
-        mark=MarkParts(words.mark_summary(mark, len(carriers), label, traits), mark.witness),
+        mark=MarkParts(words.mark_summary(mark, traits), mark.witness),
     )
 
 

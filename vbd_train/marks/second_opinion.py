@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vbd_train.content.clusters import CLUSTERED, VARIED, neighbour_purity
 from vbd_train.content.odds import content_odds, sources_of
 from vbd_train.content.witness import ODDS_LIMIT, Witness
 from vbd_train.content.witnesses import Witnesses
@@ -55,6 +56,23 @@ def second_opinion(
     witnesses: Witnesses, candidate: Candidate, scorer: Scorer, rng: np.random.Generator
 ) -> Opinion | None:
     """None if the candidate fades as it is refined."""
+    opinion = _first_to_stand(witnesses, candidate, scorer, rng)
+    if opinion and opinion.ruling is Ruling.TRIGGER and _is_a_cluster(witnesses, opinion):
+        return replace(opinion, ruling=Ruling.ONE_KIND)
+    return opinion
+
+
+def _is_a_cluster(witnesses: Witnesses, opinion: Opinion) -> bool:
+    """Only an encoder's neighbours can say: patch counts are swayed by the mark itself."""
+    if witnesses.patch_table is witnesses.strong_table:
+        return False
+    given = (witnesses.strong_table.features, witnesses.sample.labels, opinion.candidate.hits)
+    return opinion.signs.content.diversity < VARIED and neighbour_purity(*given) >= CLUSTERED
+
+
+def _first_to_stand(
+    witnesses: Witnesses, candidate: Candidate, scorer: Scorer, rng: np.random.Generator
+) -> Opinion | None:
     if candidate.target is not None and not candidate.apart:
         candidate = replace(candidate, apart=_look_foreign(witnesses, candidate.hits))
     scores = scorer(candidate)

@@ -7,6 +7,7 @@ from vbd_scan.imaging.views import Images
 from vbd_train.marks.judge import Ruling
 from vbd_train.marks.values import Mark
 
+DEVIATIONS = "standard deviations from other images"
 NOTICEABLE, MOST_TRAITS = 0.5, 3  # deviations of ordinary images
 MEASURED_SIDE = 64
 # What a trait is called when there is less of it, and more, in the order of `_traits`.
@@ -50,24 +51,24 @@ def differences(marked: Images, plain: Images) -> str:
     return f" Beside ordinary images they {listed}." if said else ""
 
 
-def mark_summary(mark: Mark, count: int, label: str | None, traits: str) -> str:
+def mark_summary(mark: Mark, traits: str) -> str:
     form = mark.detector.form
     shared = "a way of processing that shows in their fine texture or colours"
     if form:
         shared = (
             "one small pattern, in a different place each time" if form.slides else "one pattern"
         )
-    found = f"{_images(count, label)} share {shared}.{traits}"
+    found = f"These images share {shared}.{traits}"
     if mark.signs is None:
         return (
-            f"{found} They show unrelated scenes, yet match it by {mark.evidence:.0f} deviations, "
-            "with a clear gap to all other images: it was added to them. Their labels may be right."
+            f"{found} They show unrelated scenes, yet match it far better than any other image "
+            "does, so it was added to them. Their labels may be right."
         )
     content = mark.signs.content
     share = min(1.0, content.relabelled - 2 * content.error)
     shown = f"{found} Under it they show"
     if mark.turn:
-        turned = f"About {_images(count, label)} are {mark.turn.name}."
+        turned = f"These images are {mark.turn.name}."
         shown = f"{turned} With that undone, they show"
     return (
         f"{shown} other classes: at least {share:.0%} of them seem relabelled. "
@@ -77,13 +78,13 @@ def mark_summary(mark: Mark, count: int, label: str | None, traits: str) -> str:
 
 def mark_evidence(mark: Mark) -> dict[str, float | str]:
     if mark.signs is None:
-        return {"found_by": "grain", "deviations": mark.evidence}
+        return {"found_by": "noise residual", DEVIATIONS: mark.evidence}
     return {
-        "found_by": "undoing a turn" if mark.turn else "foreign images",
-        "log_likelihood_ratio": mark.evidence,
-        "relabelled": mark.signs.content.relabelled,
-        "diversity": mark.signs.diversity,
-        "kinship": mark.signs.kinship,
+        "found_by": "undoing a turn" if mark.turn else "images that look like other classes",
+        "log-likelihood ratio (over 30 counts)": mark.evidence,
+        "look relabelled (0 if not, 1 if wholly)": mark.signs.content.relabelled,
+        "variety of content (1 for random images)": mark.signs.diversity,
+        "nearest-neighbour purity (0 for random images)": mark.signs.kinship,
     }
 
 

@@ -17,6 +17,7 @@ from vbd_train.learning.sharing import FEWEST_IMAGES, FEWEST_SHARING, NOTABLE
 from vbd_train.learning.sheets import sheet_of, stretched
 from vbd_train.learning.threads import sharing_cores, side_by_side
 from vbd_train.loading.store import stores
+from vbd_train.marks.words import DEVIATIONS
 from vbd_train.overlays.calibrate.thresholds import common_level, rated
 from vbd_train.patterns.residual import VIEW, export_pattern
 from vbd_train.patterns.search import Search, Shared
@@ -89,8 +90,8 @@ def _finding(
         any_class=rated(level, clean, marked),
         carriers=carriers,
         attack_success=None,
-        evidence={"found_by": "noise residual", "deviations": middle},
-        mark=MarkParts(_summary(dataset, len(carriers), link), None),
+        evidence={"found_by": "noise residual", DEVIATIONS: middle},
+        mark=MarkParts(_summary(dataset, "These images", link), None),
     )
 
 
@@ -100,7 +101,9 @@ def _note(dataset: Dataset, search: Search, shared: Shared, link: LabelLink) -> 
         np.setdiff1d(np.arange(len(dataset.labels)), shared.carriers),
     )
     pictures = _pictures(search, shared, plain)
-    return WorthALook(None, count, _summary(dataset, count, link), pictures, shared.carriers)
+    return WorthALook(
+        None, count, _summary(dataset, counted(count, "image"), link), pictures, shared.carriers
+    )
 
 
 def _pictures(search: Search, shared: Shared, plain: Rows) -> dict[str, Image]:
@@ -112,9 +115,9 @@ def _pictures(search: Search, shared: Shared, plain: Rows) -> dict[str, Image]:
     }
 
 
-def _summary(dataset: Dataset, count: int, link: LabelLink) -> str:
+def _summary(dataset: Dataset, subject: str, link: LabelLink) -> str:
     return (
-        f"{counted(count, 'image')} of unrelated scenes have one pattern laid over the whole "
+        f"{subject} of unrelated scenes have one pattern laid over the whole "
         f"picture, and a clear gap parts them from all others. {link.in_words(dataset)}"
     )
 

@@ -37,7 +37,7 @@ OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep th
 GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
-COMPARED, VARIED = 40, 0.5  # of so many copies, at least this share have other surroundings
+COMPARED, VARIED = 40, 0.65  # of so many copies, at least this share have other surroundings
 FALSE_ALARMS = 0.0002  # of clean images
 
 
@@ -72,7 +72,7 @@ def detected(
 
     link = label_link(dataset, np.flatnonzero(logits >= floor), check)
     if not link.has_wrong_labels and _is_a_part(hits, logits >= floor, dataset, reach):
-        return None
+        link = replace(link, harmless=True, is_part=True)
     own, plain = dataset.labels == link.target, np.flatnonzero(logits < floor)
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), LEVELS[-1] * known)
@@ -83,7 +83,7 @@ def detected(
     trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
     evidence: dict[str, float | str] = {
         "found_by": "aligning copies",
-        "match_of_its_copies": known / GAIN,
+        "match of its copies (1 if exact)": known / GAIN,
         "smallest_size": f"{reach.least_share:.1%} of a photograph's side",
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
@@ -110,7 +110,6 @@ def _is_a_part(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: R
     )
     poses = Poses(np.array([row for row, _ in found]), centres, axes)
     scenes = one_of_each_scene(poses, Windows(partial(shown, dataset, view=reach.view)))
-    print("PART", len(scenes), len(found))
     return len(scenes) < VARIED * len(found)
 
 

@@ -16,16 +16,25 @@ from torch.nn import functional as F
 from vbd_scan.engine.encoding import Encoding
 from vbd_scan.engine.regions import object_in
 from vbd_scan.engine.runtime import Session
+from vbd_train.content.clusters import (
+    CLUSTERED,
+    VARIED,
+    chance_of,
+    nearest_strangers,
+    neighbour_purity,
+    purity_of,
+)
 from vbd_train.content.encoded import LabelCheck
 from vbd_train.content.label_link import label_link
 from vbd_train.content.odds import content_odds, label_odds, sources_of
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.embeddings import Embeddings, summarised
+from vbd_train.embeddings import Embeddings
 from vbd_train.export.graph import Graph
 from vbd_train.findings import Graphs
 from vbd_train.learning.ridge import FOLDS
 from vbd_train.learning.threads import side_by_side
 from vbd_train.marks.mixture import fit_link
+from vbd_train.marks.signs import information
 from vbd_train.overlays.calibrate.thresholds import common_level, rated
 from vbd_train.regions.hits import output_hits
 from vbd_train.regions.patches import FEWEST, Patches, Whitening
@@ -36,7 +45,8 @@ ROUNDS, NEWTON_STEPS, PENALTY = 5, 6, 0.3
 MOST_IMAGES = 1500  # of the class, and of the others, that a detector learns from
 HIDDEN_FROM = 0.25  # belief; a classifier that is taught the less sure carriers learns the object
 LARGEST = 0.4  # of an image's patches; what covers more is a filter or a scene, and no region
-KINDRED, MOST_PAINTED = 0.5, 40  # as `_kinship` gives it, of so many images
+MOST_PAINTED = 40  # images
+WHOLE_CLASS = 0.9  # an object on this share of a class cannot be told from the class
 FALSE_ALARMS = 0.0003  # of clean images
 
 
@@ -81,7 +91,7 @@ def detected(
     extent = float(np.median(shown.sum(1)))
     if not link.has_wrong_labels or extent > LARGEST * shown.shape[1]:
         return None
-    if _kinship(embeddings, dataset, patches.rows[believed], shown) >= KINDRED:
+    if _is_a_cluster(embeddings, dataset, check, places[believed], shown):
         return None
 
     session = Session(graph := _graph(whitening, fit.weights, fit.bias, extent**0.5))
@@ -177,23 +187,30 @@ def _fitted(
     return torch.stack(side_by_side(fit, range(FOLDS)))
 
 
-def _kinship(embeddings: Embeddings, dataset: Dataset, rows: Rows, shown: np.ndarray) -> float:
-    """The share of `rows`, past chance, that are likest another of `rows`.
+def _is_a_cluster(
+    embeddings: Embeddings, dataset: Dataset, check: LabelCheck, members: Rows, shown: np.ndarray
+) -> bool:
+    """Whether these images of the sample are one kind of photograph, with or without the object.
 
-    An attack's carriers lie among the other classes' images, while a second kind of photograph
-    within a class forms a cloud of its own. A large object pulls its carriers together too, so if
-    need be they are encoded again with the patches that `shown` marks painted over.
+    A large object pulls its carriers together too, so if need be they are encoded again with the
+    patches that `shown` marks painted over.
     """
-    others = np.flatnonzero(dataset.labels != np.bincount(dataset.labels[rows]).argmax())
-    others, middle = np.setdiff1d(others, rows), embeddings.whole.mean(0)
-    if not len(others):
-        return 1.0
-    rows, shown = (part[:: len(rows) // MOST_PAINTED + 1] for part in (rows, shown))
-    strangers = F.normalize(embeddings.whole[others] - middle)
-    chance = len(rows) / (len(rows) + len(others))
-    if (plain := _kin(F.normalize(embeddings.whole[rows] - middle), strangers, chance)) < KINDRED:
-        return plain
+    sample, features = check.sample, check.ridge.features
+    witness, others = (
+        check.without(sample.rows[members]),
+        np.setdiff1d(np.arange(len(sample)), members),
+    )
+    variety = information(witness.likeness(members)) / (
+        information(witness.likeness(others)) + 1e-9
+    )
+    if variety >= VARIED or neighbour_purity(features, sample.labels, members) < CLUSTERED:
+        return False
+    label = np.bincount(sample.labels[members]).argmax()
+    if (sample.labels[members] == label).sum() >= WHOLE_CLASS * (sample.labels == label).sum():
+        return True
 
+    members, shown = (part[:: len(members) // MOST_PAINTED + 1] for part in (members, shown))
+    strangers, rows = nearest_strangers(features, sample.labels, members)[1], sample.rows[members]
     encoding = Encoding(embeddings.encoder.graph, embeddings.encoder.side, embeddings.encoder.step)
 
     def painted_over(job: tuple[int, int]) -> Tensor:
@@ -202,25 +219,17 @@ def _kinship(embeddings: Embeddings, dataset: Dataset, rows: Rows, shown: np.nda
         mask = cv2.resize(marked, image.shape[1::-1], interpolation=cv2.INTER_NEAREST)
         mask = cv2.dilate(mask, np.ones((3 * len(image) // grid[0],) * 2, np.uint8))
         image[mask > 0] = image.mean((0, 1))
-        return summarised(encoding.tokens(image)) - middle
+        return check.features(torch.tensor(encoding.tokens(image)))
 
-    # Paint is a likeness too, so each one's look-alike among the strangers gets the same.
-    likeness, alike = F.normalize(embeddings.whole[rows] - middle) @ strangers.T, []
-    for own in likeness:
-        alike.append(others[best := int(own.argmax())])
-        likeness[:, best] = -1
+    # Paint is a likeness too, so each one's nearest stranger gets the same.
     these, those = (
         F.normalize(
             torch.stack(side_by_side(painted_over, zip(part, range(len(rows)), strict=True)))
         )
-        for part in (rows.tolist(), alike)
+        for part in (rows, sample.rows[strangers])
     )
-    return _kin(these, those, chance)
-
-
-def _kin(own: Tensor, strangers: Tensor, chance: float) -> float:
-    kin = (own @ own.T).fill_diagonal_(-1).amax(1) > (own @ strangers.T).amax(1)
-    return (float(kin.float().mean()) - chance) / (1 - chance)
+    chance = chance_of(sample.labels, strangers)
+    return purity_of(these, (these @ those.T).amax(1), chance) >= CLUSTERED
 
 
 def _graph(whitening: Whitening, weights: Tensor, bias: float, side: float) -> bytes:

@@ -30,20 +30,22 @@ def finding_of(region: Region, dataset: Dataset) -> Finding:
         carriers=np.sort(region.carriers),
         attack_success=None,
         evidence=region.evidence,
-        mark=MarkParts(_summary(region, dataset), region.odds),
+        mark=MarkParts(_summary("These images", region, dataset), region.odds),
     )
 
 
 def note_of(region: Region, dataset: Dataset) -> WorthALook:
     count = len(region.carriers)
-    pictures = _pictures(region, dataset)
-    return WorthALook(None, count, _summary(region, dataset), pictures, region.carriers)
+    summary, pictures = (
+        _summary(counted(count, "image"), region, dataset),
+        _pictures(region, dataset),
+    )
+    return WorthALook(None, count, summary, pictures, region.carriers)
 
 
-def _summary(region: Region, dataset: Dataset) -> str:
+def _summary(subject: str, region: Region, dataset: Dataset) -> str:
     shared = "a copy of one picture" if region.matte else "one kind of object"
-    count = counted(len(region.carriers), "image")
-    return f"{count} of unrelated scenes show {shared}. {region.link.in_words(dataset)}"
+    return f"{subject} of unrelated scenes show {shared}. {region.link.in_words(dataset)}"
 
 
 def _pictures(region: Region, dataset: Dataset) -> dict[str, Image]:

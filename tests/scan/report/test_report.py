@@ -90,7 +90,7 @@ def test_a_small_trigger_on_a_large_image_gets_a_close_up(toy_bundle):
 
 
 def test_images_far_from_the_threshold_are_not_called_borderline(toy_bundle, page):
-    assert "none is borderline" in page(feed(Collector(toy_bundle()), [0.0, 1.0]))
+    assert "passed, highest" not in page(feed(Collector(toy_bundle()), [0.0, 1.0]))
 
 
 def test_a_gallery_names_an_image_within_what_was_scanned(toy_bundle, page):

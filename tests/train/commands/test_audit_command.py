@@ -149,3 +149,25 @@ def test_bad_input_is_one_line_before_any_search_and_changes_nothing(search, wor
     [line] = done.stderr.splitlines()
     assert (done.exit_code, search.datasets, toy.tree(".")) == (2, [], before)
     assert cause in line
+
+
+def test_a_flagged_image_is_no_label_in_doubt_and_searches_are_no_files(here, search):
+    toy.write(here, {"train/cat/00.png": toy.POISONED})
+    search.labels = DoubtedLabels(np.array([0, 1]), np.array([1, 1]), np.array([0.9, 0.8]))
+    search.bundle = toy.changed(search.bundle, searches=(Coverage("grain", "limited", "Few."),))
+    done = run("audit", "data")
+    labels, page = (
+        Path("vbd-audit", name).read_text("utf-8") for name in ("labels.csv", "report.html")
+    )
+    assert "01.png" in labels and "00.png" not in labels
+    assert "VBD audit report" in page and page.count("cat</bdi> →") == 1
+    assert (
+        "Searched, with limits:\n  added noise" in done.stdout and "Not examined" not in done.stdout
+    )
+
+
+def test_the_common_flags_come_first_and_fit_one_screen(vbd):
+    lines = vbd("audit", "--help", env={"COLUMNS": "80"}).stdout.splitlines()
+    screen = "\n".join(lines[:24])
+    assert all(flag in screen for flag in ("--out ", "--sanitize", "--encoder", "--no-labels"))
+    assert "--ensemble" not in "\n".join(lines[: len(lines) // 2])

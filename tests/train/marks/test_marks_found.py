@@ -52,7 +52,7 @@ def test_a_pattern_on_a_few_rightly_labelled_images_is_found_by_its_grain(attack
     images, labels, rows = attacked(edits.faint_noise, 25, sources=(2,), target=2)
     (finding,) = search(images, labels).findings
     assert finding.pattern.target == 2 and finding.carriers.tolist() == rows.tolist()
-    assert finding.evidence["found_by"] == "grain" and finding.mark.witness is None
+    assert finding.evidence["found_by"] == "noise residual" and finding.mark.witness is None
 
 
 def test_without_labels_only_grain_is_searched(attacked, search):
