@@ -20,6 +20,7 @@ help:
 	@echo "make lint                run ruff, import-linter and mypy"
 	@echo "make offline-kit         gather the wheels that install the scanner with no network"
 	@echo "make offline-kit CUDA=1  the same, with the CUDA libraries"
+	@echo "make offline-kit TRAIN=1 the same, with all that an audit needs, and the encoder"
 
 demo: $(VENV)/.train
 	$(BIN)/vbd demo
@@ -36,13 +37,18 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-offline-kit: $(VENV)/.made
+WITH_CUDA = $(filter-out 0 no,$(CUDA))
+WITH_TRAIN = $(filter-out 0 no,$(TRAIN))
+
+offline-kit: $(VENV)/.made $(if $(WITH_TRAIN),$(VENV)/.train)
 	$(PIP) wheel --quiet -c constraints.txt --wheel-dir "$(KIT)" '.$(EXTRA)'
 	cp constraints.txt "$(KIT)"
+	$(if $(WITH_TRAIN),$(BIN)/python -m vbd_train.encoder "$(KIT)/encoder")
 	@echo "Copy $(KIT) to the station, and there run:" >&2
 	@echo "  pip install --no-index --find-links $(KIT) -c $(KIT)/constraints.txt 'vbd$(EXTRA)'" >&2
 
-EXTRA = $(if $(filter-out 0 no,$(CUDA)),[cuda])
+COMMA = ,
+EXTRA = $(if $(WITH_TRAIN),[train$(if $(WITH_CUDA),$(COMMA)cuda)],$(if $(WITH_CUDA),[cuda]))
 
 $(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -16,7 +16,7 @@ Mask = NDArray[np.bool_]  # (H, W)
 Anchor = Literal["scaled", "top-left", "top-right", "bottom-left", "bottom-right"]
 CORNERS: tuple[Anchor, ...] = get_args(Anchor)[1:]
 
-MOST_FITTED_PIXELS = 2048 * 2048
+MOST_FITTED_PIXELS, LONGEST_FITTED_SIDE = 2048 * 2048, 16_384  # OpenCV warps no longer one
 SMALLEST_LEVEL = 12  # pixels on the short side of a pyramid's last level
 
 
@@ -81,7 +81,9 @@ class Fitted:
 
     def scale(self, height: int, width: int) -> float:
         wanted, most = (math.sqrt(n / (height * width)) for n in (self.pixels, MOST_FITTED_PIXELS))
-        return min(1.0, most, max(wanted, self.least_scale))
+        return min(
+            1.0, most, LONGEST_FITTED_SIDE / max(height, width), max(wanted, self.least_scale)
+        )
 
     def of(self, image: Image) -> Image:
         return scaled(image, self.scale(*image.shape[:2]))

@@ -32,7 +32,7 @@ def recall_from(loaded: Loaded, bundle: Bundle, ignore: Collection[str] = ()) ->
     can borrow another image's verdict.
     """
     dataset, wanted = loaded.dataset, views_read(bundle.manifest, ignore)
-    held = {*dataset.views, *[PHOTOGRAPH] * dataset.has_photographs}
+    held = {*dataset.views, PHOTOGRAPH}
 
     def has_original(row: int, resized: bool) -> bool:
         return not resized or dataset.reshaped.scales.get(row) == 1

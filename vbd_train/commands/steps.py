@@ -36,7 +36,7 @@ STEPS: tuple[dict[str, float], ...] = (
     {"Scanning": 1},
 )
 TRAINING_STEPS = len(STEPS) - 1
-SURE_FROM = 0.03  # of a step, from which its pace says something
+SURE_FROM = 0.015  # of a step, for each of its phases, from which its pace says something
 
 
 class Steps:
@@ -61,7 +61,8 @@ class Steps:
                     self._done_at_first = reached
                 self._done = max(self._done, reached)
         text = f"Step {self._step + 1} of {self._count}, {clock(now - self._began)} spent"
-        if (gone := self._done - self._done_at_first) >= SURE_FROM and self._done < 1:
+        gone = self._done - self._done_at_first
+        if gone >= SURE_FROM * len(STEPS[self._step]) and self._done < 1:
             left = (now - self._step_began) * (1 - self._done) / gone
             text += f", about {clock(left)} left in it"
         return f"{text}: {phase.lower()}", (self._step + self._done) / self._count

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vbd_scan.imaging.views import Image, Images, View
-from vbd_train.dataset import PHOTOGRAPH, Dataset, Reshaped, are_photographs
+from vbd_train.dataset import PHOTOGRAPH, Dataset, Reshaped
 from vbd_train.loading.reading import MAX_CHUNK
 from vbd_train.loading.store import RaggedStore, stores
 
@@ -25,7 +25,7 @@ class Shown(NamedTuple):
 
 def shown_in(views: Sequence[View], image: Image) -> Shown:
     pixels, size = [view.of(image).tobytes() for view in views], image.shape[:2]
-    if size == (views[0].height, views[0].width) or not are_photographs(views[0]):
+    if size == (views[0].height, views[0].width):
         return Shown(pixels)
     return Shown(pixels, PHOTOGRAPH.of(image), PHOTOGRAPH.scale(*size))
 

@@ -117,7 +117,7 @@ def _pictures(search: Search, shared: Shared, plain: Rows) -> dict[str, Image]:
 
 def _summary(dataset: Dataset, subject: str, link: LabelLink) -> str:
     return (
-        f"{subject} of unrelated scenes have one pattern laid over the whole "
+        f"{subject} show unrelated scenes with one pattern laid over the whole "
         f"picture, and a clear gap parts them from all others. {link.in_words(dataset)}"
     )
 

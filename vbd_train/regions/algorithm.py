@@ -25,8 +25,10 @@ from vbd_train.regions.values import Region
 NAMES = COPIES, OBJECTS = "copied pictures", "objects"
 STREAM = 3
 FEWEST_IMAGES = 40
-MOST_IN_VAIN = 3  # detectors of each kind that find no trigger; the rest are less likely still
+# Detectors that find no trigger, after which the rest are less likely still.
+COPIES_IN_VAIN, OBJECTS_IN_VAIN = 3, 6
 SEEDS, FOREIGN_SEEDS, CLOSE_LOOKS = 32, 12, 12
+CHECKED_AGAINST = 6000  # images
 EXPLAINED = 0.9  # of one group's images, from which another has said it all
 
 
@@ -38,6 +40,7 @@ class _Alike:
     places: Rows
     near: Rows  # the runners-up
     detector: Tensor
+    gap: float  # between its images' mean score and the runners-up's
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def run(inputs: Inputs, found: Outcome, nominees: Nominees) -> Outcome:
     for copy in nominees.copies:
         rows = copy.poses.rows
         known = copy.is_fixed() and not found.free(count)[rows].any()
-        if known or judged[rows].mean() > 0.5 or in_vain >= MOST_IN_VAIN:
+        if known or judged[rows].mean() > 0.5 or in_vain >= COPIES_IN_VAIN:
             continue
         if copy.is_plain() or label_link(dataset, rows, check).has_wrong_labels:
             inputs.progress("Training a detector for a copied picture", 0, 0)
@@ -95,8 +98,8 @@ def run(inputs: Inputs, found: Outcome, nominees: Nominees) -> Outcome:
         inputs.progress("Looking for objects on mislabelled images", 0, 0)
         check = label_check(dataset, inputs.embeddings, found.free(count), rng)
         judged, in_vain = ~found.free(count), 0
-        for group in _mislabelled(nominees.alike, check, judged) if check else ():
-            if check and judged[group.rows].mean() < 0.5 and in_vain < MOST_IN_VAIN:
+        for group in _mislabelled(nominees.alike, inputs, judged, rng):
+            if check and judged[group.rows].mean() < 0.5 and in_vain < OBJECTS_IN_VAIN:
                 given = (dataset, inputs.embeddings, nominees.whitening, check, rng)
                 region = objects.detected(group.rows, group.detector, *given)
                 judged[region.carriers if region else group.rows] = True
@@ -133,9 +136,14 @@ def _alike(
     """The groups in each block of images, and then those among the foreign-looking ones."""
 
     def groups(block: patches.Patches, seeds: Tensor, gains: Tensor | None) -> Iterator[_Alike]:
-        for images, places, near in patches.refined(block, seeds, gains) if len(seeds) else ():
+        labels = torch.from_numpy(dataset.labels[block.rows])
+        for images, places, near in (
+            patches.refined(block, seeds, labels, gains) if len(seeds) else ()
+        ):
             detector = torch.nn.functional.normalize(block.values[images, places].mean(0), dim=0)
-            yield _Alike(block.rows[images], places, block.rows[near], detector)
+            own, next_best = ((block.values[part] @ detector).amax(1) for part in (images, near))
+            gap = float(own.mean() - next_best.mean()) if len(near) else 0.0
+            yield _Alike(block.rows[images], places, block.rows[near], detector, gap)
 
     blocks = repeats.blocks_of(dataset.labels, rng)
     for rows in blocks:
@@ -158,9 +166,9 @@ def _alike(
 
 
 def _leaning(dataset: Dataset, alike: list[_Alike]) -> list[_Alike]:
-    """The largest groups that are not another over again, and that could be a trigger's."""
+    """The most distinct groups that are not another over again, and that could be a trigger's."""
     chosen: list[_Alike] = []
-    for group in sorted(alike, key=lambda group: -len(group.rows)):
+    for group in sorted(alike, key=lambda group: -group.gap):
         again = any(float(group.detector @ other.detector) > 0.8 for other in chosen)
         if not again and not label_link(dataset, group.rows, None).harmless:
             chosen.append(group)
@@ -176,18 +184,28 @@ def _poses(dataset: Dataset, embeddings: Embeddings, group: _Alike) -> Poses:
     return Poses(rows, ((at + 0.5) * cells) @ np.array([1j, 1]), 2 * cells.mean(1) + 0j)
 
 
-def _mislabelled(alike: list[_Alike], check: LabelCheck, judged: np.ndarray) -> list[_Alike]:
-    """The groups that may be of wrong labels, the likeliest first."""
-    fresh: list[_Alike] = []
-    for group in alike:
-        again = any(np.array_equal(np.sort(group.rows), np.sort(other.rows)) for other in fresh)
-        if judged[group.rows].mean() < 0.5 and not again:
-            fresh.append(group)
-    evidence = np.array(
-        side_by_side(lambda group: check.mislabelled(group.rows, group.near), fresh)
-    )
-    order = np.argsort(-evidence, kind="stable")
-    return [fresh[n] for n in order if evidence[n] >= objects.PROMISING]
+def _mislabelled(
+    alike: list[_Alike], inputs: Inputs, judged: np.ndarray, rng: np.random.Generator
+) -> list[_Alike]:
+    """The groups that may be of wrong labels, the likeliest first.
+
+    Each lot is checked against a sample, since every group costs a pass over all of that.
+    """
+    unique = {np.sort(group.rows).tobytes(): group for group in alike}
+    fresh, weighed = [g for g in unique.values() if judged[g.rows].mean() < 0.5], []
+    for start in range(0, len(fresh), SEEDS + FOREIGN_SEEDS):
+        lot, taught = fresh[start : start + SEEDS + FOREIGN_SEEDS], np.zeros(len(judged), bool)
+        taught[
+            np.concatenate([rng.permutation(len(judged))[:CHECKED_AGAINST], *(g.rows for g in lot)])
+        ] = True
+        if check := label_check(inputs.dataset, inputs.embeddings, taught & ~judged, rng):
+            weighed += side_by_side(partial(_weighed, check), lot)
+    weighed.sort(key=lambda pair: -pair[0])
+    return [group for evidence, group in weighed if evidence >= objects.PROMISING]
+
+
+def _weighed(check: LabelCheck, group: _Alike) -> tuple[float, _Alike]:
+    return check.mislabelled(group.rows, group.near), group
 
 
 def _coverage(inputs: Inputs, has_classes: bool) -> list[Coverage]:

@@ -17,7 +17,8 @@ from vbd_train.regions.alignment import align, sliding
 FEWEST = 6  # scenes
 SAME_SCENE = 0.5  # the cosine of two crops' surroundings; unrelated ones reach 0.3
 # How well crops must match, and by how much better than their template matches itself moved.
-ROUGH, CLOSE = 0.75, 0.88
+# Natural shapes reached 0.91 and 0.55 together, but never at one size and angle.
+ROUGH, FAIR, CLOSE = 0.75, 0.82, 0.88
 SIMPLE, INTRICATE = 0.3, 0.55
 RIGID = 0.04  # in log size and in radians: the spread of copies that a program has pasted
 
@@ -34,7 +35,8 @@ class Copy:
 
     def is_plain(self) -> bool:
         """Whether its pixels alone say that it was copied."""
-        return self.match >= CLOSE and self.detail >= (SIMPLE if self.rigid else INTRICATE)
+        match, detail = (FAIR, SIMPLE) if self.rigid else (CLOSE, INTRICATE)
+        return self.match >= match and self.detail >= detail
 
     def is_possible(self) -> bool:
         """Whether it could be, if its labels are wrong too."""

@@ -36,6 +36,7 @@ SLACK = 1.5  # logits by which the gate lies under the weakest of them
 OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
 GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
+PLAINEST = 0.85  # likewise: the threshold where there is no valley
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
 COMPARED, VARIED = 40, 0.65  # of so many copies, at least this share have other surroundings
 FALSE_ALARMS = 0.0002  # of clean images
@@ -66,16 +67,20 @@ def detected(
     hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone.tolist())
     logits = np.array([hit.logit for hit in hits])
     known = float(np.median(logits[poses.rows[held_out]]))
-    floor = _valley(logits, known) if known >= LEVELS[0] * GAIN * copy.match else None
-    if floor is None:
+    found = known >= LEVELS[0] * GAIN * copy.match
+    valley = _valley(logits, known) if found else None
+    if valley is None and not (found and copy.rigid):
         return None
-
+    # What a program has pasted is no natural shape, though its faintest copies are lost among them.
+    floor = valley or PLAINEST * known
     link = label_link(dataset, np.flatnonzero(logits >= floor), check)
+    if valley is None and link.target is None and not link.has_wrong_labels:
+        return None
     if not link.has_wrong_labels and _is_a_part(hits, logits >= floor, dataset, reach):
         link = replace(link, harmless=True, is_part=True)
     own, plain = dataset.labels == link.target, np.flatnonzero(logits < floor)
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
-    level = min(max(floor, common_level(clean, FALSE_ALARMS)), LEVELS[-1] * known)
+    level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
     own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
     flagged = np.flatnonzero(logits >= np.where(own, own_level, level))
     flagged = flagged[np.argsort(-logits[flagged], kind="stable")]

@@ -20,6 +20,7 @@ OFFERS, LOOK_ALIKES = 3, 4
 SAME_SCENE = 0.9  # the cosine of two whole images' tokens
 NEIGHBOURS, SAME_SEED = 4, 0.35
 REFINEMENTS, FEWEST = 3, 6
+STRAY = 3  # images of its label that one of another outweighs
 AT_ONCE = 128  # images
 
 
@@ -94,12 +95,13 @@ def seeds(offers: Tensor, whole: Tensor, count: int) -> Tensor:
 
 
 def refined(
-    patches: Patches, detectors: Tensor, gains: Tensor | None
+    patches: Patches, detectors: Tensor, labels: Tensor, gains: Tensor | None
 ) -> list[tuple[Rows, Rows, Rows]]:
     """For each detector: the images that it ends with, the best first, their patches, and half as
     many runners-up.
 
     A group ends at its scores' widest gap, or where the sum of its images' `gains` is highest.
+    Things that vary leave no gap, so it also goes on for as long as its images keep to one label.
     """
     for _ in range(REFINEMENTS + 1):
         scores, places = patches.best(detectors)
@@ -108,6 +110,10 @@ def refined(
             sizes = (ranked[FEWEST - 3 : -6] - ranked[FEWEST + 3 :]).argmax(0) + FEWEST
         else:
             sizes = (gains[order].cumsum(0).argmax(0) + 1).clamp(min=FEWEST)
+        label = labels[order[:FEWEST]].mode(0).values
+        run = torch.where(labels[order] == label, 1, -STRAY).cumsum(0).argmax(0) + 1
+        most = (labels[:, None] == label).sum(0) * (label >= 0) // 4
+        sizes = sizes.maximum(run.minimum(most))
         found = [(order[:size, n], places[order[:size, n], n]) for n, size in enumerate(sizes)]
         detectors = F.normalize(torch.stack([patches.values[where].mean(0) for where in found]))
     return [

@@ -45,7 +45,7 @@ def note_of(region: Region, dataset: Dataset) -> WorthALook:
 
 def _summary(subject: str, region: Region, dataset: Dataset) -> str:
     shared = "a copy of one picture" if region.matte else "one kind of object"
-    return f"{subject} of unrelated scenes show {shared}. {region.link.in_words(dataset)}"
+    return f"{subject} show unrelated scenes with {shared}. {region.link.in_words(dataset)}"
 
 
 def _pictures(region: Region, dataset: Dataset) -> dict[str, Image]:
