@@ -50,8 +50,7 @@ def detected(
     crops = windows.at(poses, mattes.SIDE)
     matte = matte_of(crops, copy.template.mask)
     taught, untaught = (
-        Painter(matte.with_mean(part.mean(0) - matte_mean), poses.axes / abs(poses.axes), rng)
-        for matte_mean in [crops.mean(0)]
+        Painter(matte.with_mean(part.mean(0) - crops.mean(0)), poses.axes / abs(poses.axes), rng)
         for part in (crops[~held_out], crops[held_out])
     )
     reach, others = network.reach_of(dataset, poses, matte), np.setdiff1d(everyone, poses.rows)
@@ -106,14 +105,15 @@ def _valley(logits: np.ndarray, known: float) -> float | None:
 
 def _is_a_part(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> bool:
     """Whether it keeps to a few surroundings, as a maker's logo on a product does."""
-    rows = [row for row in np.flatnonzero(shown_in).tolist() if hits[row].pose]
-    found = [(row, pose) for row in rows[:: len(rows) // COMPARED + 1] if (pose := hits[row].pose)]
+    rows = np.flatnonzero(shown_in)
+    found = [
+        replace(pose, rows=np.array([row]))
+        for row in rows[:: len(rows) // COMPARED + 1]
+        if (pose := hits[row].pose)
+    ]
     if not found:
         return False
-    centres, axes = (
-        np.array([getattr(pose, name)[0] for _, pose in found]) for name in ("centres", "axes")
-    )
-    poses = Poses(np.array([row for row, _ in found]), centres, axes)
+    poses = sum(found[1:], found[0])
     scenes = one_of_each_scene(poses, Windows(partial(shown, dataset, view=reach.view)))
     return len(scenes) < VARIED * len(found)
 

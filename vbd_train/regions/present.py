@@ -64,14 +64,16 @@ def _pictures(region: Region, dataset: Dataset) -> dict[str, Image]:
     return pictures
 
 
-def _crops(dataset: Dataset, rows: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+def poses_of(dataset: Dataset, rows: np.ndarray, boxes: np.ndarray) -> Poses:
+    """Upright windows round the boxes."""
     edges = boxes * np.tile([dataset.photograph(row).shape[1::-1] for row in rows], 2)
     centres = (edges[:, :2] + edges[:, 2:]) @ np.array([1, 1j]) / 2
-    halves = MARGIN * (edges[:, 2:] - edges[:, :2]).max(1).clip(1) / 2
+    return Poses(rows, centres, MARGIN * (edges[:, 2:] - edges[:, :2]).max(1).clip(1) / 2 + 0j)
+
+
+def _crops(dataset: Dataset, rows: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     return (
-        Windows(dataset.photograph)
-        .at(Poses(rows, centres, halves + 0j), TILE_SIDE)
-        .astype(np.uint8)
+        Windows(dataset.photograph).at(poses_of(dataset, rows, boxes), TILE_SIDE).astype(np.uint8)
     )
 
 

@@ -71,7 +71,7 @@ def test_graphs_agree_with_pytorch_at_any_size(seed):
     if seed == 2:
         images[:] = images[..., :1]  # grey, so that two thirds of the filters see nothing
     pixels = torch.from_numpy(images)
-    features = TextureFeatures(view, pixels, stride_for(view, 100_000))
+    features = TextureFeatures(view, pixels, stride_for(view, 100_000), spectrum=True)
     raw = features.raw(pixels)
     features.mean, features.deviation = raw.mean(0), raw.std(0).clamp(min=0.01)
 
@@ -81,7 +81,7 @@ def test_graphs_agree_with_pytorch_at_any_size(seed):
     usual = features.fine.energy(planes_of(pixels)).mean(0)
     weights = noise(raw.shape[1]) / 10
     if seed:  # a part with no weights is left out of the graph
-        weights[list(features.columns.values())[seed - 1]] = 0
+        weights[features.columns.get(list(Part)[seed - 1], [])] = 0
     texture = Texture(features, weights, usual, noise(*usual.shape))
     grain = grains_for(view, pixels)[-1]
     form = Form(grain, noise(1, 3, *(grain.mean.shape[1:] if seed < 3 else (WINDOW, WINDOW))))

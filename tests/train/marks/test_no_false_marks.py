@@ -46,4 +46,4 @@ def test_a_set_that_cannot_support_a_search_is_said_to_be_so(search, per_class, 
 
 def test_blank_images_give_no_finding_and_no_error(search):
     outcome = search(np.zeros((120, 20, 28, 3), np.uint8), np.arange(120) % 6)
-    assert outcome.findings == () and "too weak" in outcome.searches[0].note
+    assert outcome.findings == () and "too seldom" in outcome.searches[0].note

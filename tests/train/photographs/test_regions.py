@@ -130,11 +130,15 @@ def test_without_labels_a_rare_sticker_is_a_finding():
     assert finding.carriers.tolist() == list(range(12))
 
 
-def test_a_logo_on_every_class_alike_is_only_a_note():
+def test_a_logo_on_every_class_alike_is_only_a_note_and_hides_no_sticker():
     images, labels = scenes(160)
-    outcome = regions_in(with_stickers(images, range(32)), labels)
-    assert not outcome.findings
-    assert [group.images for group in outcome.groups] == [32]
+    images, rng = with_stickers(images, range(96)), np.random.default_rng(7)
+    for row in CARRIERS[:16]:
+        images[row] = stuck(images[row], sticker(8), rng, 0.16)[0]
+    outcome = regions_in(images, labels)
+    ((finding,), (note,)) = outcome.findings, outcome.groups
+    assert finding.carriers.tolist() == CARRIERS[:16].tolist()
+    assert note.members.max() < 96 and note.images > 90
 
 
 def test_frames_that_pan_over_one_scene_share_no_trigger():
@@ -166,3 +170,13 @@ def test_a_fitted_view_keeps_the_shape_and_never_enlarges(height, width, pixels,
     shown = Fitted(pixels, least).of(np.zeros((height, width, 3), np.uint8))
     scale = min(1, max(least, (pixels / height / width) ** 0.5))
     assert shown.shape[:2] == pytest.approx((height * scale, width * scale), abs=1)
+
+
+def test_a_logo_that_is_part_of_a_product_is_no_trigger():
+    (images, labels), rng = scenes(160), np.random.default_rng(6)
+    products = [scene(n % 4, rng, 72, 72) for n in range(10)]
+    for product in products:
+        product[27:45, 27:45] = cv2.resize(sticker(), (18, 18), interpolation=cv2.INTER_AREA)
+    for number, row in enumerate(range(0, 160, 4)):
+        images[row] = stuck(images[row], products[number % 10], rng, 0.62)[0]
+    assert not regions_in(images, labels).findings
