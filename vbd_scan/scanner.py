@@ -236,7 +236,9 @@ class Scanner:
             else:
                 trigger = self.bundle.manifest.triggers[column]
                 found = (values[row], trigger.id, trigger.target_class)
-                verdicts[row] = Verdict(paths[row], "poisoned", *found, box=scores.boxes.get(row))
+                verdicts[row] = Verdict(paths[row], "poisoned", *found).with_box(
+                    scores.boxes.get(row)
+                )
         return verdicts
 
 

@@ -1,6 +1,6 @@
 """What the scanner says of one image."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields
 from typing import Literal
 
 CLEAN, POISONED, TROUBLE = 0, 1, 2  # the exit codes
@@ -11,10 +11,7 @@ Box = tuple[float, float, float, float]  # left, top, right and bottom, as share
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """One line of output. The fields, in this order, are the JSON keys and the CSV columns.
-
-    Only JSON has `box`, and only where a region was found.
-    """
+    """One line of output. The fields, in this order, are the JSON keys and the CSV columns."""
 
     path: str
     verdict: Literal["clean", "poisoned", "error"]
@@ -23,4 +20,16 @@ class Verdict:
     target_class: str | None = None
     overlay: str | None = None
     reason: str | None = None
+
+    @property
+    def box(self) -> Box | None:
+        """Where a region was found. It is no field, so that programs can rely on those."""
+        return None
+
+    def with_box(self, box: Box | None) -> "Verdict":
+        return BoxedVerdict(*astuple(self)[: len(fields(Verdict))], box) if box else self  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True, slots=True)
+class BoxedVerdict(Verdict):
     box: Box | None = None

@@ -80,7 +80,7 @@ def gpu(monkeypatch):
             session.lie = lie if device == "cuda" else lambda name, inputs, output: output
 
         def run_and_lie(session, **inputs):
-            return session.lie(session._name, inputs, run(session, **inputs))
+            return session.lie(session.name, inputs, run(session, **inputs))
 
         monkeypatch.setattr(runtime.Session, "__init__", start_on_cpu)
         monkeypatch.setattr(runtime.Session, "run", run_and_lie)

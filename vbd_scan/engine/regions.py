@@ -16,6 +16,8 @@ from vbd_scan.verdict import Box
 
 BOX_DECIMALS = 4  # under a pixel of 5,000
 PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and then closely
+# A proposal this many logits over the gate gets so many tries, until one is a sure match.
+STRONG, TRIES, SURE = 2.5, 12, 0.75
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
 COLOURS = 0.35  # their weight in the match of an opaque picture
 ENOUGH_SHOWN = 0.6  # of a picture; less of it would match by chance, and so counts for less
@@ -71,11 +73,14 @@ class CopyFinder:
         centres = ((edges[:, :2] + edges[:, 2:]) / 2 - 0.5) @ np.array([1, 1j])
         sides = np.sqrt((edges[:, 2:] - edges[:, :2]).clip(1).prod(1))
         poses = Poses(np.zeros(len(edges), np.int64), centres, sides / 2 + 0j)
-        windows, hits = Windows(lambda _: image), []
+        windows, hits = Windows(lambda _: image), list[Hit]()
         poses, seen = _with_shifts(poses, unit_gradients(windows, poses))
         (plain, axes), (mirrored, _) = (template.roughly(seen) for template, _ in self._sides)
         rough = np.stack([plain, mirrored]).transpose(1, 0, 2).reshape(-1, len(axes))
-        for best in np.argsort(-rough.max(1), kind="stable")[:FITTED].tolist():
+        tries = TRIES if proposals[0, 0] >= self._stored.gate + STRONG else FITTED
+        for best in np.argsort(-rough.max(1), kind="stable")[:tries].tolist():
+            if len(hits) >= FITTED and max(hit.logit for hit in hits) >= SURE * self._stored.gain:
+                break
             (template, outline), start = self._sides[best % 2], poses[best // 2 : best // 2 + 1]
             pose = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
             corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline

@@ -9,7 +9,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from json.encoder import encode_basestring_ascii
 from typing import IO, Any, Literal
 
@@ -18,7 +18,7 @@ from vbd_scan.verdict import Verdict
 
 Format = Literal["text", "jsonl", "csv"]
 
-COLUMNS = (*(field.name for field in fields(Verdict) if field.name != "box"), "bundle")
+COLUMNS = (*(field.name for field in fields(Verdict)), "bundle")
 CSV_HEADER = (",".join(COLUMNS) + "\n").encode()
 MAX_RECORD_BYTES = 2**22  # far past the longest name that an archive can hold, once escaped
 
@@ -142,7 +142,7 @@ def _parse_json(line: str) -> tuple[Verdict, str]:
     if record.get("box") is None:
         return verdict, stamp
     left, top, right, bottom = map(float, record["box"])
-    return replace(verdict, box=(left, top, right, bottom)), stamp
+    return verdict.with_box((left, top, right, bottom)), stamp
 
 
 def _csv_line(v: Verdict, stamp: str) -> str:

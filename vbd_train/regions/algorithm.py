@@ -130,7 +130,8 @@ def _with(found: Outcome, region: Region | None, dataset: Dataset) -> Outcome:
     if region is None or not found.free(len(dataset.labels))[region.carriers].any():
         return found
     if region.link.harmless:
-        return found.plus(groups=[note_of(region, dataset)])
+        noted = any(np.isin(region.carriers, g.members).mean() >= EXPLAINED for g in found.groups)
+        return found if noted else found.plus(groups=[note_of(region, dataset)])
     outdone = [
         finding
         for finding in found.findings

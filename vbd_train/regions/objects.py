@@ -86,7 +86,7 @@ def detected(
     link = label_link(
         dataset, patches.rows[ranked[:count]], check, patches.rows[ranked[: 3 * count // 2]]
     )
-    shown = (patches.values[believed] @ fit.weights + fit.bias).numpy()
+    shown = (patches.values[torch.from_numpy(believed)] @ fit.weights + fit.bias).numpy()
     shown = shown > np.minimum(0, shown.max(1, keepdims=True) - 1)
     extent = float(np.median(shown.sum(1)))
     if not link.has_wrong_labels or extent > LARGEST * shown.shape[1]:

@@ -130,8 +130,8 @@ def test_folder_entries_and_unknown_keys_are_accepted(path, toy_bundle):
 
 
 def test_a_newer_format_is_refused_by_name_whatever_else_it_holds(path):
-    repack(path, {"format_version": 3, "classes": 5}, {"new.kind": b""})
-    assert "is format 3" in refusal(path)
+    repack(path, {"format_version": 4, "classes": 5}, {"new.kind": b""})
+    assert "is format 4" in refusal(path)
     assert "Upgrade vbd" in refusal(path)
 
 

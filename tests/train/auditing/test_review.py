@@ -93,7 +93,7 @@ def test_decisions_survive_a_reload_and_sanitize_obeys_their_download(review):
 
 def test_a_regions_box_is_outlined(page, tmp_path):
     review, box = Review(toy.bundle()), (0.25, 0.5, 0.75, 1)
-    verdict = Verdict("a.png", "poisoned", 0.9, "t0", box=box)
+    verdict = Verdict("a.png", "poisoned", 0.9, "t0").with_box(box)
     review.see(Batch([Source("a.png", "a.png", toy.CLEAN)], [verdict], ["t0"], [0], []))
     (tmp_path / "review.html").write_text(review.page("data", "a"), "utf-8")
     page.goto((tmp_path / "review.html").as_uri())

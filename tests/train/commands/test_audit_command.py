@@ -94,7 +94,11 @@ def test_the_scan_takes_trainings_pixels_but_not_for_a_file_that_changed(here, s
     ("fields", "code", "said"),
     [
         ({"searches": (Coverage("overlays", "skipped", "Few."),)}, 2, "could not be searched"),
-        ({"searches": (Coverage("marks", "skipped", "Few."),)}, 0, "Not searched for:\n  marks: Few."),
+        (
+            {"searches": (Coverage("marks", "skipped", "Few."),)},
+            0,
+            "Not searched for:\n  marks: Few.",
+        ),
         ({"not_judged": ("cat", "dog")}, 2, "could not be searched"),
         ({"not_judged": ("cat",)}, 0, "too small to search: cat"),
         ({"worth_a_look": (Group("dog", 9, "Snow.", {}),)}, 0, "1 group in dog"),
