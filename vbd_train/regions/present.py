@@ -44,7 +44,7 @@ def note_of(region: Region, dataset: Dataset) -> WorthALook:
 
 
 def _summary(subject: str, region: Region, dataset: Dataset) -> str:
-    shared = "a copy of one picture" if region.matte else "one kind of object"
+    shared = "a copy of one picture" if region.matte else "one kind of object or distortion"
     return f"{subject} show unrelated scenes with {shared}. {region.link.in_words(dataset)}"
 
 
