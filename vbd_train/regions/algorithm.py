@@ -130,8 +130,10 @@ def _with(found: Outcome, region: Region | None, dataset: Dataset) -> Outcome:
     if region is None or not found.free(len(dataset.labels))[region.carriers].any():
         return found
     if region.link.harmless:
-        noted = any(np.isin(region.carriers, g.members).mean() >= EXPLAINED for g in found.groups)
-        return found if noted else found.plus(groups=[note_of(region, dataset)])
+        if any(np.isin(region.carriers, g.members).mean() >= EXPLAINED for g in found.groups):
+            return found
+        rest = (g for g in found.groups if np.isin(g.members, region.carriers).mean() < EXPLAINED)
+        return replace(found, groups=(*rest, note_of(region, dataset)))
     outdone = [
         finding
         for finding in found.findings
