@@ -33,6 +33,12 @@ class Dataset:
     jpeg_quality: NDArray[np.uint8]  # (N,) of the file that each image came from; 0 if lossless
     fingerprint: str  # of pixels and labels
     reshaped: Reshaped = field(default_factory=Reshaped)
+    near_copies: Rows | None = None  # (N,) as `scenes.group_scenes` gives them
+
+    @property
+    def scenes(self) -> Rows:
+        """(N,) a number that the images of one scene share."""
+        return np.arange(len(self.labels)) if self.near_copies is None else self.near_copies
 
     @property
     def view(self) -> View:
