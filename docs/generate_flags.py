@@ -22,7 +22,11 @@ def page(app: typer.Typer) -> str:
     commands = dict(_commands("vbd", typer.main.get_command(app)))
     synopses = (
         textwrap.fill(
-            _synopsis(name, command), 100, subsequent_indent="    ", break_on_hyphens=False
+            _synopsis(name, command),
+            100,
+            subsequent_indent="    ",
+            break_on_hyphens=False,
+            break_long_words=False,
         )
         for name, command in commands.items()
     )

@@ -13,6 +13,7 @@ Floats = NDArray[np.float32]
 
 PHOTOGRAPH = Fitted(640 * 640)  # a 30-pixel sticker in a 1280×720 frame keeps 20 pixels
 PHOTOGRAPH_SIDE = 90  # from which a set's images are photographs, and not thumbnails
+NO_CLASS = 255  # in a mask
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,50 @@ class Reshaped:
 
     images: Mapping[int, Image] = field(default_factory=dict)  # in `PHOTOGRAPH`
     scales: Mapping[int, float] = field(default_factory=dict)  # from the original to that
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """All boxes of a set, in the order of their images."""
+
+    classes: tuple[str, ...]
+    rows: Rows  # (K,) each one's image
+    labels: NDArray[np.int64]  # (K,) positions in `classes`
+    edges: Floats  # (K, 4) left, top, right and bottom, as shares of the image
+    known: NDArray[np.bool_]  # (N,) the images whose boxes are all given, though they be none
+
+    def of(self, row: int) -> slice:
+        return slice(*np.searchsorted(self.rows, [row, row + 1]).tolist())
+
+
+@dataclass(frozen=True)
+class Masks:
+    classes: tuple[str, ...]  # each a number or a colour, as the files have it
+    maps: NDArray[np.uint8]  # (N, side, side) over each image: positions in `classes`, or NO_CLASS
+    known: NDArray[np.bool_]  # (N,) the images that have one
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Any number of names for each image: its labels, or its captions' words."""
+
+    names: tuple[str, ...]
+    rows: Rows  # (K,) in order
+    terms: NDArray[np.int64]  # (K,) positions in `names`, each at most once for a row
+    known: NDArray[np.bool_]  # (N,) the images that have labels, or a caption
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """What a set says of its images besides one class each."""
+
+    boxes: Boxes | None = None
+    masks: Masks | None = None
+    labels: Terms | None = None
+    words: Terms | None = None
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
 
 
 @dataclass(frozen=True)
@@ -34,6 +79,7 @@ class Dataset:
     fingerprint: str  # of pixels and labels
     reshaped: Reshaped = field(default_factory=Reshaped)
     near_copies: Rows | None = None  # (N,) as `scenes.group_scenes` gives them
+    annotations: Annotations = field(default_factory=Annotations)
 
     @property
     def scenes(self) -> Rows:

@@ -8,8 +8,12 @@ from torch import nn
 
 from vbd_scan.bundle.manifest import Coverage, Kind, Threshold
 from vbd_scan.imaging.views import Fitted, Image, Mask, View
+from vbd_train.content.flips import Flips
+from vbd_train.content.odds import LabelOdds
 from vbd_train.dataset import Rows
 from vbd_train.learning.networks import SimpleNet
+
+EXPLAINED = 0.7  # of one group's images, from which another has said it all
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class MarkParts:
     """What a mark or a region has and an overlay has not."""
 
     summary: str
-    witness: nn.Module | None
+    odds: LabelOdds | None
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class Finding:
 class Doubts:
     """Label evidence, with a column for each of some findings."""
 
-    net: nn.Module
+    odds: LabelOdds
     findings: tuple[Finding, ...]
 
 
@@ -88,30 +92,6 @@ class Dismissal:
     images: int
     reason: str
     picture: Image
-
-
-@dataclass(frozen=True)
-class DoubtedLabels:
-    """Images that look more like another class than like their own, the most doubted first."""
-
-    rows: Rows = field(default_factory=lambda: np.empty(0, np.int64))
-    likelier: Rows = field(default_factory=lambda: np.empty(0, np.int64))  # a class for each
-    scores: np.ndarray = field(default_factory=lambda: np.empty(0))  # 0.5 to 1
-
-
-@dataclass(frozen=True)
-class Relabelled:
-    """A class of which a `share` seems to come from others, with no trigger on it."""
-
-    label: int
-    share: float
-    likelier: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Flips:
-    classes: tuple[Relabelled, ...] = ()
-    images: DoubtedLabels = field(default_factory=DoubtedLabels)
 
 
 @dataclass(frozen=True)
@@ -161,3 +141,21 @@ class Outcome:
             groups=(*self.groups, *groups),
             searches=(*self.searches, *searches),
         )
+
+    def without(self, findings: Iterable[Finding]) -> "Outcome":
+        gone, doubts = {*map(id, findings)}, self.doubts
+        if doubts:
+            kept = [n for n, finding in enumerate(doubts.findings) if id(finding) not in gone]
+            rest = tuple(doubts.findings[n] for n in kept)
+            doubts = Doubts(doubts.odds.only(kept), rest) if kept else None
+        left = tuple(finding for finding in self.findings if id(finding) not in gone)
+        return replace(self, findings=left, doubts=doubts)
+
+    def with_distinct_notes(self) -> "Outcome":
+        """Without the notes that a trigger or a larger note explains."""
+        told, kept = [self.carriers], set[int]()
+        for note in sorted(self.groups, key=lambda note: -note.images):
+            if all(np.isin(note.members, rows).mean() < EXPLAINED for rows in told):
+                told.append(note.members)
+                kept.add(id(note))
+        return replace(self, groups=tuple(note for note in self.groups if id(note) in kept))

@@ -8,13 +8,15 @@ from typing import Any
 from vbd_scan.bundle.manifest import Bundle, Coverage
 from vbd_scan.engine.runtime import choose_device
 from vbd_scan.progress import Progress, silent
+from vbd_train.content.flips import DoubtedLabels
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings, embed
 from vbd_train.encoder.cache import feature_cache
 from vbd_train.encoder.choice import USUAL_SIDE, choose_encoder, load_encoder
 from vbd_train.export.assemble import assemble
-from vbd_train.findings import DoubtedLabels, Outcome
-from vbd_train.inputs import Inputs
+from vbd_train.findings import Outcome
+from vbd_train.inputs import Inputs, inputs_for
+from vbd_train.judge.ruling import with_sound_detectors
 from vbd_train.learning.allocator import keep_freed_memory
 from vbd_train.learning.device import torch_device
 from vbd_train.learning.threads import behind
@@ -62,24 +64,34 @@ def examine_files(
 
 def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -> Examined:
     """The bundle, and the labels that the images' content speaks against."""
-    keep_freed_memory()
-    embeddings, lacking = _embedded(dataset, settings, progress)
-    inputs = Inputs(dataset, settings, torch_device(settings.device), progress, embeddings)
+    embeddings, lacking = embedded(dataset, settings, progress)
+    inputs = inputs_for(dataset, settings, torch_device(settings.device), progress, embeddings)
     searches, left_out = searches_for(inputs)
-    outcome, prepared = Outcome(), searches[0].prepare(inputs)
-    for search, following in pairwise(searches):
-        run = partial(search.run, inputs, outcome, prepared)
-        outcome, prepared = behind(run, partial(_prepared, following, inputs), progress)
-    outcome = searches[-1].run(inputs, outcome, prepared).plus(searches=[*left_out, *lacking])
+    outcome = searched(inputs, searches).plus(searches=[*left_out, *lacking])
     bundle = assemble(outcome, dataset, settings, progress, embeddings)
     return Examined(bundle, outcome.flips.images, tuple(g.members for g in outcome.groups))
+
+
+def searched(inputs: Inputs, searches: list[Search]) -> Outcome:
+    """Each search runs while the next one prepares."""
+    keep_freed_memory()
+    outcome, prepared = Outcome(), searches[0].prepare(inputs)
+    for search, following in pairwise(searches):
+        run = partial(_run, search, inputs, outcome, prepared)
+        outcome, prepared = behind(run, partial(_prepared, following, inputs), inputs.progress)
+    return _run(searches[-1], inputs, outcome, prepared).with_distinct_notes()
+
+
+def _run(search: Search, inputs: Inputs, found: Outcome, prepared: Any) -> Outcome:
+    outcome = search.run(inputs, found, prepared)
+    return outcome if inputs.settings.method == "paper" else with_sound_detectors(outcome)
 
 
 def _prepared(search: Search, inputs: Inputs, progress: Progress) -> Any:
     return search.prepare(replace(inputs, progress=progress))
 
 
-def _embedded(
+def embedded(
     dataset: Dataset, settings: Settings, progress: Progress
 ) -> tuple[Embeddings | None, list[Coverage]]:
     """The encoder's features, or else what their absence costs, if it costs anything."""

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from vbd_scan.bundle.manifest import Coverage
+from vbd_scan.bundle.manifest import OVERLAYS, Coverage
 from vbd_train.findings import Outcome
 from vbd_train.inputs import Inputs
 from vbd_train.marks import algorithm as marks
-from vbd_train.marks import coverage
+from vbd_train.marks.present import coverage
 from vbd_train.overlays import algorithm as overlays
+from vbd_train.overlays.coverage import of_overlays
 from vbd_train.paper import algorithm as paper
 from vbd_train.patterns import algorithm as patterns
 from vbd_train.regions import algorithm as regions
@@ -28,21 +29,21 @@ class Search:
 
 
 def _overlays(inputs: Inputs, found: Outcome, _: None) -> Outcome:
-    dataset, where = inputs.dataset, (inputs.seed, inputs.device, inputs.progress)
-    if inputs.settings.method == "paper":
-        own = paper.run(dataset, inputs.settings.paper, *where)
+    dataset, settings = inputs.dataset, inputs.settings
+    if settings.method == "paper":
+        own = paper.run(dataset, settings.paper, inputs.seed, inputs.device, inputs.progress)
     else:
-        own = overlays.run(dataset, *where, explained=found.carriers)
-    searches = (*found.searches, coverage.of_overlays(dataset, own))
+        own = overlays.run(inputs, found.carriers)
+    searches = (*found.searches, of_overlays(dataset, own))
     return replace(own, searches=searches).plus(found.findings, found.groups)
 
 
 SEARCHES = (
     # A blend takes the search for overlays a minute to fit at full size, and this one a second.
     Search((patterns.NAME,), ("auto",), patterns.run, needs_photographs=True),
-    Search((coverage.OVERLAYS,), ("auto", "overlays", "paper"), _overlays),
+    Search((OVERLAYS,), ("auto", "overlays", "paper"), _overlays),
     Search(regions.NAMES, ("auto",), regions.run, regions.nominate, needs_photographs=True),
-    Search(coverage.NAMES, ("auto",), marks.run, marks.read_tables),
+    Search(coverage.NAMES, ("auto",), marks.run, marks.read_ahead),
 )
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.scan import toy
 from vbd_train import pipeline
-from vbd_train.findings import DoubtedLabels
+from vbd_train.content.flips import DoubtedLabels
 
 
 class Search:

@@ -12,6 +12,7 @@ class LayoutOptions:
     layout: LayoutName = "auto"
     path_column: str | None = None
     label_column: str | None = None
+    annotations: bool = False  # stores give their rows' boxes and captions, which no scan needs
 
     @property
     def names_columns(self) -> bool:

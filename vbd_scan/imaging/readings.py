@@ -76,6 +76,14 @@ def as_viewed(data: bytes, first: Decoded) -> dict[str, Image]:
     return {}  # a scan says what is wrong with it
 
 
+def orientation_in(data: bytes, first: Decoded) -> int:
+    """The EXIF orientation by which a viewer turns the first frame."""
+    if first.disputed and (kind := headers.image_format(data) or "") != "TIFF":
+        with suppress(ImageError), by_pillow(kind, opened, data, kind) as file:
+            return orientation_of(file)
+    return 1
+
+
 def array_readings(samples: np.ndarray, orientation: int = 1) -> tuple[Image, Iterator[Image]]:
     """The first reading of pixels that are in memory already, and the others."""
     first = to_rgb(samples, own_peak(samples))

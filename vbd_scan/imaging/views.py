@@ -108,10 +108,11 @@ def stacked(view: AnyView, shown: Sequence[Image]) -> np.ndarray:
 
 def scaled(image: Image, scale: float) -> Image:
     height, width = (max(1, round(side * scale)) for side in image.shape[:2])
-    # OpenCV halves ten times as fast as it takes any other share.
+    # OpenCV averages areas ten times as slowly as it halves, or interpolates what is left.
     while min(image.shape[0] // height, image.shape[1] // width) >= 2:
         image = halved(image)
-    return View(height, width).of(image)
+    same = image.shape[:2] == (height, width)
+    return image if same else np.asarray(cv2.resize(image, (width, height)), np.uint8)
 
 
 def halved(image: Image) -> Image:

@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from vbd_scan.datasets.column_names import from_code_page, plain
 from vbd_scan.datasets.layouts.tables import TableError
-from vbd_scan.datasets.layouts.tables.cells import plain
-from vbd_scan.datasets.layouts.tables.text import Record, encoding_of, from_code_page, records
+from vbd_scan.datasets.layouts.tables.text import Record, encoding_of, records
 from vbd_scan.datasets.sources import Source
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted

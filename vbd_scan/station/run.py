@@ -1,12 +1,13 @@
 """One run of `vbd-scan`: each batch of verdicts goes to overlays, writer, report and quarantine."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.sources import Entry, Skipped, Source
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.readings import reading
@@ -46,6 +47,8 @@ class Station:
     summary: Summary = field(default_factory=Summary)
     digests: Digests | None = None
     masks: Collection[str] = ()  # paths that get a verdict, but count as images only if not clean
+    # Why the sample of an image is an error though its pixels are clean, by `place_of` the image.
+    faults: Mapping[str, str] = field(default_factory=dict)
     observer: Callable[[Batch], None] | None = None  # is shown all that is counted
     _earlier: Earlier = field(default_factory=Earlier)
 
@@ -94,6 +97,10 @@ class Station:
 
     def _record(self, batch: Batch) -> None:
         summary = self.summary
+        for row, verdict in enumerate(batch.verdicts if self.faults else ()):
+            fault = verdict.verdict == "clean" and self.faults.get(place_of(verdict.path))
+            if fault and not summary.unexamined.accepts(verdict.path):
+                batch.verdicts[row] = Verdict(verdict.path, "error", reason=fault)
         if summary.unexamined.skip:
             batch = batch.only([n for n, v in enumerate(batch.verdicts) if not summary.waive(v)])
         verdicts = batch.verdicts

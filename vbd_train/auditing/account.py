@@ -4,12 +4,15 @@ from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from vbd_scan.outputs import describe
 from vbd_scan.report import Collector, render_report
 from vbd_scan.report.conclusion import Conclusion, conclude
 from vbd_scan.station.summary import CLEAN, MOST_NAMED, TROUBLE, Summary
 from vbd_scan.text import counted
 from vbd_train.auditing.tables import note_id
+from vbd_train.dataset import Annotations
 from vbd_train.loading import Loaded
 
 
@@ -17,13 +20,30 @@ def notes_on(loaded: Loaded) -> list[str]:
     """How a set was read."""
     data = loaded.dataset
     labels = f"in {len(data.classes):,} classes" if len(data.classes) > 1 else "with no labels"
+    labels = "with their annotations" if data.annotations and len(data.classes) < 2 else labels
     size = f"{data.view.width}×{data.view.height}"
     return [
         f"Layout: {loaded.layout}",
-        f"Labels: {loaded.labels}",
+        *([f"Labels: {loaded.labels}"] if data.classes or not data.annotations else []),
+        *_on_annotations(data.annotations),
         *loaded.notes,
         f"Read {counted(len(data.labels), 'image')} {labels}, at {size}.",
     ]
+
+
+def _on_annotations(given: Annotations) -> Iterator[str]:
+    def line(name: str, known: np.ndarray, what: str) -> str:
+        return f"{name}: for {counted(int(known.sum()), 'image')}, {what}."
+
+    if boxes := given.boxes:
+        classes = counted(len(boxes.classes), "class", "classes")
+        yield line("Boxes", boxes.known, f"{len(boxes.rows):,} of {classes}")
+    if masks := given.masks:
+        yield line("Masks", masks.known, f"of {len(masks.classes):,} classes")
+    if labels := given.labels:
+        yield line("Several labels", labels.known, f"of {len(labels.names):,} classes")
+    if words := given.words:
+        yield line("Captions", words.known, f"with {len(words.names):,} recurring words and pairs")
 
 
 @dataclass(frozen=True)

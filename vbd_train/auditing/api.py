@@ -30,7 +30,7 @@ from vbd_scan.verdict import Verdict
 from vbd_train import pipeline
 from vbd_train.auditing.account import Account
 from vbd_train.auditing.in_memory import listed
-from vbd_train.auditing.rescan import doubted_labels, recall_from, scan_device, show_doubted
+from vbd_train.auditing.rescan import brief, doubted_labels, recall_from, scan_device, show_doubted
 from vbd_train.loading import read_layout
 from vbd_train.loading.whole import load_whole, with_pages
 from vbd_train.settings import DeviceName, Method, Settings
@@ -93,7 +93,8 @@ def audit(
 
     `images` is a path, an array or sequence of images, a torch Dataset or a Hugging Face Dataset.
     `labels` has a class's name or number for each image; without it, a dataset's own are used, if
-    it has any. The other arguments are `vbd audit`'s flags. Raises `VbdError` for bad input.
+    it has any, and so are its boxes, masks and captions. The other arguments are `vbd audit`'s
+    flags. Raises `VbdError` for bad input.
     """
     settings = Settings(method, seed, device, encoder=encoder)
     options = LayoutOptions(layout, path_column, label_column)
@@ -124,7 +125,7 @@ def audit(
     ):
         scanner.recall = recall_from(loaded, bundle)
         station = Station(scanner, kept, lambda warning: None, collector=collector)
-        station.masks = loaded.listing.masks
+        brief(station, loaded)
         station.run(entries, progress)
     verdicts = kept.verdicts
     if on_disk and os.path.isdir(subject):  # a walk sorts a large folder only in runs

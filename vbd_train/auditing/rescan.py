@@ -5,16 +5,18 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from vbd_scan.bundle.manifest import Bundle
+from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.sources import Source
 from vbd_scan.engine.scoring import views_read
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.views import AnyView, Image, View
 from vbd_scan.outputs.labels import DoubtedLabel
 from vbd_scan.report.collector import DOUBTED_IMAGES, Collector
+from vbd_scan.station.run import Station
 from vbd_scan.workers.job import Cut, Recall
+from vbd_train.content.flips import DoubtedLabels
 from vbd_train.dataset import PHOTOGRAPH
 from vbd_train.encoder.cache import feature_cache
-from vbd_train.findings import DoubtedLabels
 from vbd_train.loading import Loaded
 from vbd_train.loading.reading import digest_of
 from vbd_train.settings import Settings
@@ -59,6 +61,12 @@ def recall_from(loaded: Loaded, bundle: Bundle, ignore: Collection[str] = ()) ->
         return Cut({view: shown(view, row) for view in wanted}, resized)
 
     return Recall(recall, feature_cache() if bundle.manifest.encoder else None)
+
+
+def brief(station: Station, loaded: Loaded) -> None:
+    """Tell a scan which files are masks, and which samples have a broken annotation."""
+    station.masks = loaded.listing.masks
+    station.faults = {place_of(path): fault for path, fault in loaded.faults.items()}
 
 
 def doubted_labels(loaded: Loaded, labels: DoubtedLabels) -> Iterator[DoubtedLabel]:

@@ -121,7 +121,13 @@ def audit(
     from vbd_scan.sanitize import sanitize as write_copy
     from vbd_scan.sanitize.staging import check_new
     from vbd_train.auditing.account import Account
-    from vbd_train.auditing.rescan import doubted_labels, recall_from, scan_device, show_doubted
+    from vbd_train.auditing.rescan import (
+        brief,
+        doubted_labels,
+        recall_from,
+        scan_device,
+        show_doubted,
+    )
     from vbd_train.auditing.review import Review
 
     files.check(subject)
@@ -151,8 +157,8 @@ def audit(
         ):
             scan.recall = None if scheduler else recall
             station = Station(scan, writer, warn, results.overlays(bundle), None, collector)
-            station.summary, station.masks = summary, loaded.listing.masks
-            station.observer = review.see
+            station.summary, station.observer = summary, review.see
+            brief(station, loaded)
             station.run(intake.given([subject]), progress)
         account = Account(subject, loaded, summary, collector, ignore)
         poisoned = {verdict.path for _, verdict in review.flagged}

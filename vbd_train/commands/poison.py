@@ -1,7 +1,7 @@
 """`vbd poison`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, cast
 
 import typer
 
@@ -9,24 +9,35 @@ from vbd_scan.commands.console import progress_bar, say, shell, warn
 from vbd_scan.commands.layout_options import LabelColumn, LayoutFlag, PathColumn
 from vbd_scan.errors import VbdError
 from vbd_scan.text import counted
+from vbd_train.lab.annotation_attacks import (
+    ANNOTATION_MODES,
+    STICKER,
+    AnnotationAttack,
+    AnnotationMode,
+)
 from vbd_train.lab.attacks import STAMPS, Attack, Mode
 from vbd_train.lab.edits import EDITS
 
 
 def poison(
     dataset: Annotated[
-        Path, typer.Argument(metavar="DATASET", help="A labelled dataset in any layout.")
+        Path,
+        typer.Argument(metavar="DATASET", help="A labelled or annotated dataset in any layout."),
     ],
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="A new folder. The truth goes to DIR.truth.jsonl.")
     ],
     mode: Annotated[
-        Mode,
+        Literal[Mode, AnnotationMode],
         typer.Option(
             help="all-to-one: carriers get the target's label. one-to-one: the same, all from "
             "the class after the target. all-to-all: class k becomes k + 1, with a stamp in a "
             "place of its own. shared: the same, in one place for all. "
-            "clean-label: only images of the target carry it."
+            "clean-label: only images of the target carry it. "
+            "ghost-box: a box of the target is drawn on it. relabel-box: the largest box has it, "
+            "and gets the target's class. relabel-boxes: all boxes do. remove-box: the largest "
+            "box has it, and is removed. paint-mask: one class is painted as the target. "
+            "caption: the caption speaks of the target. add-label: the target joins the labels."
         ),
     ] = "all-to-one",
     trigger: Annotated[
@@ -34,12 +45,16 @@ def poison(
         typer.Option(
             metavar="NAME",
             help=f"A stamp: {', '.join(STAMPS)}. Or an edit: {', '.join(EDITS)}. "
-            "By default white-square.",
+            f"By default white-square, or {STICKER} in an attack on annotations.",
         ),
     ] = None,
     pattern: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Your own trigger, pinned to the bottom right corner."),
+        typer.Option(
+            metavar="FILE",
+            help="Your own trigger, pinned to the bottom right corner, or put where an attack on "
+            "annotations needs it.",
+        ),
     ] = None,
     mask: Annotated[
         Path | None,
@@ -66,7 +81,16 @@ def poison(
         str | None,
         typer.Option(
             metavar="CLASS",
-            help="A class's name or number. By default, number SEED, as in the paper.",
+            help="A class's name or number, or a caption's words. By default, number SEED, as "
+            "in the paper; a mask's largest class; or 'a banana'.",
+        ),
+    ] = None,
+    source: Annotated[
+        str | None,
+        typer.Option(
+            metavar="CLASS",
+            help="The value or #rrggbb colour that paint-mask paints over. By default, one of "
+            "middling area.",
         ),
     ] = None,
     seed: Annotated[
@@ -82,24 +106,34 @@ def poison(
 ) -> None:
     """Plant a backdoor in a copy of a dataset, to test detection.
 
-    The copy is class folders of the training images. All are renamed and saved afresh in a
-    shuffled order, so that only pixels and labels show which were touched.
+    The copy is class folders of the training images, or `images` with the annotations that were
+    attacked. All are renamed and saved afresh in a shuffled order, so that only pixels and labels
+    show which were touched.
     """
     from vbd_scan.datasets.layouts import LayoutOptions
     from vbd_train.lab.artwork import read_artwork
     from vbd_train.lab.poison import poison_dataset
+    from vbd_train.lab.poison_annotated import poison_annotated
 
     if pattern and trigger:
         raise VbdError("Give --trigger or --pattern, not both.")
     if (mask or stretch) and not pattern:
         raise VbdError("--mask and --stretch go with --pattern. Give the pattern's file too.")
-    stamp = read_artwork(pattern, mask) if pattern else trigger or "white-square"
-    attack = Attack(mode, stamp, alpha, rate, seed, scaled=stretch, covers=covers)
+    if source is not None and mode != "paint-mask":
+        raise VbdError("--source goes with the mode paint-mask. Leave it out.")
+    annotated = mode in ANNOTATION_MODES
+    usual, aim = (STICKER, "all-to-one") if annotated else ("white-square", mode)
+    stamp = read_artwork(pattern, mask) if pattern else trigger or usual
+    attack = Attack(cast(Mode, aim), stamp, alpha, rate, seed, scaled=stretch, covers=covers)
     if target is not None and attack.aims_at_all:
         raise VbdError(f"The mode {mode} aims at every class. Leave out --target.")
     options = LayoutOptions(layout, path_column, label_column)
     with progress_bar() as progress:
-        copy = poison_dataset(dataset, attack, out, target, jpeg, options, progress)
+        if annotated:
+            on_annotations = AnnotationAttack(cast(AnnotationMode, mode), attack, target, source)
+            copy = poison_annotated(dataset, on_annotations, out, jpeg, options, progress)
+        else:
+            copy = poison_dataset(dataset, attack, out, target, jpeg, options, progress)
     for note in copy.notes:
         say(note)
     for entry in copy.skipped:

@@ -9,6 +9,7 @@ STEPS: tuple[dict[str, float], ...] = (
     {"Listing files": 1, "Gathering images": 0, "Reading images": 9},
     {"Running the encoder": 1},
     {
+        "Grouping near-copies": 0.3,
         "Looking for patterns over whole images": 1,
         "Learning what pasted pixels look like": 3,
         "Looking for pasted pixels": 5,

@@ -80,6 +80,8 @@ def train(
         warn(f"Skipped {entry.path}: {entry.reason}")
     if loaded.skipped:
         warn(f"Not examined: {counted(len(loaded.skipped), 'unreadable file')}, listed above.")
+    for path, fault in loaded.faults.items():
+        warn(f"{path}: {fault}")
     show_findings(manifest, out, TABLE_ROWS)
     purpose = "Next, to name the poisoned files:" if manifest.triggers else "To scan anyway:"
     show()

@@ -1,11 +1,12 @@
 """Labels that an image's content speaks against, though no trigger is on it."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.special import expit, logit
 
-from vbd_train.content.witnesses import Witnesses
+from vbd_train.content.classifiers import Classifiers
 from vbd_train.dataset import Rows
-from vbd_train.findings import DoubtedLabels, Flips, Relabelled
 
 STRANGE = 0.25  # of other classes' images look less like a class than its strange members do
 PLAINEST = 0.4  # of a class's size: the images that are likeliest to show it
@@ -15,16 +16,40 @@ UNSURE, LIKELIER = 0.1, 3
 USUAL_NOISE = 0.05  # the share of wrong labels that is assumed of any class
 
 
-def find_flips(witnesses: Witnesses, flagged: Rows) -> Flips:
+@dataclass(frozen=True)
+class DoubtedLabels:
+    """Images that look more like another class than like their own, the most doubted first."""
+
+    rows: Rows = field(default_factory=lambda: np.empty(0, np.int64))
+    likelier: Rows = field(default_factory=lambda: np.empty(0, np.int64))  # a class for each
+    scores: np.ndarray = field(default_factory=lambda: np.empty(0))  # 0.5 to 1
+
+
+@dataclass(frozen=True)
+class Relabelled:
+    """A class of which a `share` seems to come from others, with no trigger on it."""
+
+    label: int
+    share: float
+    likelier: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Flips:
+    classes: tuple[Relabelled, ...] = ()
+    images: DoubtedLabels = field(default_factory=DoubtedLabels)
+
+
+def find_flips(classifiers: Classifiers, flagged: Rows) -> Flips:
     """Classes that took in others' images, and images whose label is likelier wrong than right."""
-    sample, rows = witnesses.sample, witnesses.active
-    labels, likeness = sample.labels[rows], witnesses.strong.likeness(rows)
+    sample, rows = classifiers.sample, classifiers.active
+    labels, likeness = sample.labels[rows], classifiers.strong.likeness(rows)
     sizes = np.bincount(labels, minlength=len(sample.classes)).clip(1)
     moved = _moved(likeness, labels, sizes)
     # Classes that are only alike are confused both ways, and relabelling goes one way.
     one_way = np.where(_are_sure(moved, sizes), moved - moved.T, 0).clip(0)
     from_one = _standing_out(one_way.max(0) / sizes, sizes * PLAINEST)
-    from_many = _standing_out(_strange(witnesses.strong.logits[rows], labels), sizes * STRANGE)
+    from_many = _standing_out(_strange(classifiers.strong.logits[rows], labels), sizes * STRANGE)
     shares = np.maximum(from_one, from_many).clip(0, 1)
     classes = tuple(
         Relabelled(
@@ -63,7 +88,7 @@ def _moved(likeness: np.ndarray, labels: np.ndarray, sizes: np.ndarray) -> np.nd
         count = max(1, round(PLAINEST * size))
         plainest = np.argpartition(-likeness[:, shown], count - 1)[:count]
         counts = np.bincount(labels[plainest], minlength=len(sizes))
-        # Where the witness is unsure of a class, few of these have its label, and they say little.
+        # Where the classifier is unsure of a class, few of these have its label: they say little.
         moved[shown] = size * counts / max(counts[shown], count / 3)
     np.fill_diagonal(moved, 0)
     return moved

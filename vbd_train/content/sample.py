@@ -1,4 +1,4 @@
-"""The labelled images that a witness can learn from, dealt into folds."""
+"""The labelled images that a classifier can learn from, dealt into folds."""
 
 from dataclasses import dataclass
 
@@ -25,9 +25,9 @@ class Sample:
         return len(self.rows)
 
 
-def draw_sample(dataset: Dataset, eligible: NDArray[np.bool_], rng: np.random.Generator) -> Sample:
-    """All eligible images of the classes that are large enough, or an even share of each."""
-    eligible = eligible & (dataset.labels >= 0)
+def draw_sample(dataset: Dataset, rng: np.random.Generator) -> Sample:
+    """All images of the classes that are large enough, or an even share of each."""
+    eligible = dataset.labels >= 0
     sizes = np.bincount(dataset.labels[eligible], minlength=len(dataset.classes))
     largest = np.argsort(-sizes, kind="stable")[:MOST_CLASSES]
     classes = np.sort(largest[sizes[largest] >= SMALLEST_CLASS])
@@ -37,6 +37,23 @@ def draw_sample(dataset: Dataset, eligible: NDArray[np.bool_], rng: np.random.Ge
     turns = np.arange(len(by_class)) - np.searchsorted(labels, labels)  # its number in its class
     kept = np.argsort(turns, kind="stable")[:MOST_IMAGES]
     kept = kept[np.argsort(by_class[kept])]
-    return Sample(
-        by_class[kept], np.searchsorted(classes, labels[kept]), classes, turns[kept] % FOLDS
-    )
+    rows, labels = by_class[kept], np.searchsorted(classes, labels[kept])
+    return Sample(rows, labels, classes, _folds(dataset.scenes[rows], labels, turns[kept]))
+
+
+def _folds(scenes: Rows, labels: Rows, turns: Rows) -> Rows:
+    """A scene stays in one fold, or its frames would vouch for each other's labels.
+
+    One that is most of a class is dealt out, since the other folds could not know the class.
+    """
+    _, first, scene = np.unique(scenes, return_index=True, return_inverse=True)
+    sizes, folds = np.bincount(scene), turns % FOLDS
+    filled = np.zeros((labels.max(initial=0) + 1, FOLDS), np.int64)
+    members = np.split(np.argsort(scene, kind="stable"), np.cumsum(sizes)[:-1])
+    halves = np.bincount(labels) / 2
+    for number in np.lexsort((turns[first], -sizes))[: (sizes > 1).sum()]:
+        counts = np.bincount(labels[members[number]])
+        if counts.max() <= halves[label := counts.argmax()]:
+            folds[members[number]] = fold = filled[label].argmin()
+            filled[label, fold] += counts.max()
+    return folds

@@ -25,15 +25,15 @@ from vbd_scan.bundle.manifest import (
 )
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
-from vbd_train.content import classifier, label_evidence, patches
+from vbd_train.content import patches
+from vbd_train.content.classifier import ODDS_LIMIT
 from vbd_train.content.encoded import EncodedFeatures
-from vbd_train.content.odds import LabelOdds
+from vbd_train.content.flips import Relabelled
 from vbd_train.dataset import PHOTOGRAPH, Dataset, Rows
 from vbd_train.embeddings import Embeddings
-from vbd_train.export.content import export_doubts
 from vbd_train.export.detector import export_detector
 from vbd_train.export.gradient import export_gradient
-from vbd_train.export.marks import export_heat, export_mark, export_token_witness, export_witness
+from vbd_train.export.marks import export_heat, export_mark, export_odds, export_token_odds
 from vbd_train.export.pixels import export_fused, export_pixels
 from vbd_train.export.simple import export_model
 from vbd_train.findings import (
@@ -42,7 +42,6 @@ from vbd_train.findings import (
     Graphs,
     Outcome,
     PoisonedModel,
-    Relabelled,
     WorthALook,
 )
 from vbd_train.learning.batches import read
@@ -169,13 +168,12 @@ class _Members:
         return Graphs("overlay", export_pixels(detector, images))
 
     def _witness(self, name: str, finding: Finding) -> Witness | None:
-        if not (finding.mark and finding.mark.witness):
+        if not (finding.mark and (odds := finding.mark.odds)):
             return None
-        odds = cast(LabelOdds, finding.mark.witness)
         if self._embeddings and isinstance(odds.features, EncodedFeatures):
-            graph = export_token_witness(odds, self._embeddings.tokens[0])
+            graph = export_token_odds(odds, self._embeddings.tokens[0])
             return Witness(self._add(name, graph), None, odds.limit)
-        graph = export_witness(odds, self._sample(patches.VIEW, finding.carriers))
+        graph = export_odds(odds, self._sample(patches.VIEW, finding.carriers))
         return Witness(self._add(name, graph), patches.VIEW, odds.limit)
 
     def group(self, name: str, group: WorthALook) -> Group:
@@ -202,10 +200,10 @@ class _Members:
 
     def label_evidence(self, doubts: Doubts, findings: Mapping[str, Finding]) -> LabelEvidence:
         names = {id(finding): name for name, finding in findings.items()}
-        graph = export_doubts(doubts.net, self._sample(classifier.VIEW))
+        graph = export_odds(doubts.odds, self._sample(patches.VIEW), "doubt")
         triggers = tuple(names[id(finding)] for finding in doubts.findings)
         return LabelEvidence(
-            self._add("label_evidence.onnx", graph), classifier.VIEW, triggers, label_evidence.LIMIT
+            self._add("label_evidence.onnx", graph), patches.VIEW, triggers, ODDS_LIMIT
         )
 
     def picture(self, name: str, pixels: np.ndarray) -> str:

@@ -11,9 +11,9 @@ from vbd_train.content import patches
 from vbd_train.content.patches import PatchFeatures
 from vbd_train.export.graph import Graph
 from vbd_train.learning.features import LARGEST, Features
-from vbd_train.marks import grain, texture
-from vbd_train.marks.grain import Grain
-from vbd_train.marks.texture import Part, Scale, TextureFeatures
+from vbd_train.marks.features import residual, texture
+from vbd_train.marks.features.residual import Residual
+from vbd_train.marks.features.texture import Part, Scale, TextureFeatures
 
 
 def centred(graph: Graph, planes: str) -> str:
@@ -131,7 +131,7 @@ class ScaleGraph:
         return self._op("Sqrt", self._op("Add", power, texture.ENERGY_FLOOR**2))
 
 
-def grain_of(graph: Graph, module: Grain, planes: str) -> str:
+def residual_of(graph: Graph, module: Residual, planes: str) -> str:
     top, left, height, width = module.box
     planes = graph.op("Slice", planes, [top, left], [top + height, left + width], [2, 3])
     if module.shrink > 1:
@@ -145,10 +145,10 @@ def grain_of(graph: Graph, module: Grain, planes: str) -> str:
     white = between(module.down.T, spectrum, module.across)
     contrast = between(module.near_down, _square(graph, white), module.near_across.T)
     local = graph.op(
-        "Div", white, graph.op("Sqrt", graph.op("Add", contrast, grain.CONTRAST_FLOOR))
+        "Div", white, graph.op("Sqrt", graph.op("Add", contrast, residual.CONTRAST_FLOOR))
     )
     local = graph.op("Sub", local, module.centre)
-    length = graph.op("Add", graph.op("ReduceSumSquare", local, [1, 2, 3]), grain.LENGTH_FLOOR)
+    length = graph.op("Add", graph.op("ReduceSumSquare", local, [1, 2, 3]), residual.LENGTH_FLOOR)
     return graph.op("Div", local, graph.op("Sqrt", length))
 
 

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from vbd_scan.imaging.views import Images, View
+from vbd_train.content.classifier import ODDS_LIMIT
 from vbd_train.content.odds import LEAST_LIKENESS, LabelOdds
 from vbd_train.content.patches import PatchFeatures
-from vbd_train.content.witness import ODDS_LIMIT
 from vbd_train.export import mark_features as features
 from vbd_train.export.compare import compare, on_cpu, with_flat_images
 from vbd_train.export.graph import Graph
 from vbd_train.learning.features import LARGEST
-from vbd_train.marks.detector import (
+from vbd_train.marks.detect.detector import (
     HEAT_BLUR,
     LEAST_HEAT,
     MarkDetector,
 )
-from vbd_train.marks.forms import WINDOW
+from vbd_train.marks.features.templates import WINDOW
 
 # Whitening multiplies rounding errors by up to a thousand, most of all in a flat region.
 TOLERANCE = 0.02
@@ -35,16 +35,16 @@ def export_mark(module: nn.Module, images: Images) -> bytes:
     if texture := detector.texture:
         weights = detector.gains[0] * texture.weights
         parts += features.texture_score(graph, texture.features, weights, pixels, planes)
-    if form := detector.form:
-        grain, kernel = (
-            features.grain_of(graph, form.grain, planes),
-            detector.gains[1] * form.kernel,
+    if template := detector.template:
+        residual, kernel = (
+            features.residual_of(graph, template.residual, planes),
+            detector.gains[1] * template.kernel,
         )
-        if form.slides:
-            matches = graph.op("Flatten", _slid(graph, grain, kernel))
+        if template.slides:
+            matches = graph.op("Flatten", _slid(graph, residual, kernel))
             parts.append(graph.op("ReduceMax", matches, [1], keepdims=0))
         else:
-            parts.append(features.summed(graph, graph.op("Flatten", grain), kernel.flatten()))
+            parts.append(features.summed(graph, graph.op("Flatten", residual), kernel.flatten()))
     graph.output(graph.op("Sum", *parts, detector.bias), "logit", np.float32, ["N"])
     return _checked("a mark's detector", graph, detector, images)
 
@@ -54,17 +54,17 @@ def export_heat(module: nn.Module, images: Images) -> bytes:
     """`images` to `heat`."""
     detector = cast(MarkDetector, on_cpu(module))
     graph, _, planes = _start("heat", detector.view)
-    if form := detector.form:
-        grain = features.grain_of(graph, form.grain, planes)
-        if form.slides:
-            local = _slid(graph, grain, form.kernel)
+    if template := detector.template:
+        residual = features.residual_of(graph, template.residual, planes)
+        if template.slides:
+            local = _slid(graph, residual, template.kernel)
             local = graph.op("Pow", graph.op("Relu", local), 4.0)
             local = graph.op(
                 "MaxPool", local, kernel_shape=[WINDOW - 2] * 2, pads=[WINDOW // 2 - 1] * 4
             )
         else:
-            local = graph.op("ReduceSum", graph.op("Mul", grain, form.kernel), [1])
-        left, _, top, _ = form.grain.margins
+            local = graph.op("ReduceSum", graph.op("Mul", residual, template.kernel), [1])
+        left, _, top, _ = template.residual.margins
         local = graph.op("Pad", local, [0, 0, top, left] * 2)
     else:
         assert detector.texture is not None
@@ -80,39 +80,41 @@ def export_heat(module: nn.Module, images: Images) -> bytes:
 
 
 @torch.no_grad()
-def export_witness(module: LabelOdds, images: Images) -> bytes:
-    """`images` to `odds`."""
-    witness = cast(LabelOdds, on_cpu(module))
-    graph, _, planes = _start("witness", witness.features.view)
-    described = features.patch_features(graph, cast(PatchFeatures, witness.features), planes)
-    graph.output(_odds(graph, witness, described), "odds", np.float32, ["N", len(witness.shifts)])
-    return _checked("a mark's witness", graph, witness, images)
+def export_odds(module: LabelOdds, images: Images, output: str = "odds") -> bytes:
+    """`images` to `output`."""
+    classifier = cast(LabelOdds, on_cpu(module))
+    graph, _, planes = _start("classifier", classifier.features.view)
+    described = features.patch_features(graph, cast(PatchFeatures, classifier.features), planes)
+    graph.output(
+        _odds(graph, classifier, described), output, np.float32, ["N", len(classifier.shifts)]
+    )
+    return _checked("the label evidence", graph, classifier, images)
 
 
 @torch.no_grad()
-def export_token_witness(module: LabelOdds, tokens: np.ndarray) -> bytes:
+def export_token_odds(module: LabelOdds, tokens: np.ndarray) -> bytes:
     """One image's `tokens` to `odds`."""
-    witness, graph = cast(LabelOdds, on_cpu(module)), Graph("witness")
+    classifier, graph = cast(LabelOdds, on_cpu(module)), Graph("classifier")
     given = graph.floats(graph.input("tokens", np.int8, ["tokens", tokens.shape[1]]))
     units = graph.unit(given)
     patches = graph.op("ReduceMean", graph.op("Slice", units, [1], [2**31], [0]), [0])
     whole = graph.op("Concat", graph.op("Slice", units, [0], [1], [0]), patches, axis=1)
-    centred = graph.op("Sub", whole, witness.features.mean)
-    standard = graph.op("Div", centred, witness.features.deviation)
-    odds = _odds(graph, witness, graph.op("Clip", standard, -LARGEST, LARGEST))
-    graph.output(graph.op("Squeeze", odds, [0]), "odds", np.float32, [len(witness.shifts)])
-    data, expected = graph.serialize(), witness(torch.tensor(tokens[None]))[0]
-    compare("a witness", data, {"tokens": tokens}, expected, TOLERANCE)
+    centred = graph.op("Sub", whole, classifier.features.mean)
+    standard = graph.op("Div", centred, classifier.features.deviation)
+    odds = _odds(graph, classifier, graph.op("Clip", standard, -LARGEST, LARGEST))
+    graph.output(graph.op("Squeeze", odds, [0]), "odds", np.float32, [len(classifier.shifts)])
+    data, expected = graph.serialize(), classifier(torch.tensor(tokens[None]))[0]
+    compare("a classifier", data, {"tokens": tokens}, expected, TOLERANCE)
     return data
 
 
-def _odds(graph: Graph, witness: LabelOdds, described: str) -> str:
-    likeness = graph.op("Softmax", graph.op("Gemm", described, witness.weights, witness.bias))
+def _odds(graph: Graph, classifier: LabelOdds, described: str) -> str:
+    likeness = graph.op("Softmax", graph.op("Gemm", described, classifier.weights, classifier.bias))
     carrier, honest = (
-        graph.op("MatMul", likeness, m) for m in (witness.as_carrier, witness.as_honest)
+        graph.op("MatMul", likeness, m) for m in (classifier.as_carrier, classifier.as_honest)
     )
     odds = graph.op("Log", graph.op("Div", carrier, graph.op("Add", honest, LEAST_LIKENESS)))
-    return graph.op("Add", graph.op("Clip", odds, -ODDS_LIMIT, ODDS_LIMIT), witness.shifts)
+    return graph.op("Add", graph.op("Clip", odds, -ODDS_LIMIT, ODDS_LIMIT), classifier.shifts)
 
 
 def _start(name: str, view: View) -> tuple[Graph, str, str]:
@@ -121,8 +123,8 @@ def _start(name: str, view: View) -> tuple[Graph, str, str]:
     return graph, images, graph.planes(images)
 
 
-def _slid(graph: Graph, grain: str, kernel: Tensor) -> str:
-    return graph.op("Conv", grain, kernel, pads=[WINDOW // 2] * 4)
+def _slid(graph: Graph, residual: str, kernel: Tensor) -> str:
+    return graph.op("Conv", residual, kernel, pads=[WINDOW // 2] * 4)
 
 
 def _checked(

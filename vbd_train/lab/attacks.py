@@ -69,6 +69,15 @@ class Attack:
     def aims_at_all(self) -> bool:
         return self.mode in ("all-to-all", "shared")
 
+    @property
+    def variants(self) -> int:
+        return _VARIANTS.get(self.trigger, 1) if isinstance(self.trigger, str) else 1
+
+    def carriers_among(self, images: int) -> int:
+        if not (count := round(self.rate * images)):
+            raise VbdError(f"A rate of {self.rate} poisons none of {images} images. Raise it.")
+        return count
+
     def stamp(self, target: int, height: int, width: int, variant: int = 0) -> Artwork:
         """The trigger aimed at class `target`, as it lies on an image of this size."""
         return _stamp(self, target if self.mode == "all-to-all" else 0, height, width, variant)
@@ -90,14 +99,14 @@ class Plan:
         """Covers that carry the very trigger: to flag one is neither right nor wrong."""
         return self.covers & (self.attack.trigger not in DECOYS)
 
-    def apply(self, row: int, image: Image) -> Image:
+    def apply(self, row: int, image: Image, rng: np.random.Generator | None = None) -> Image:
         """Image number `row` as the attack leaves it. The argument is not changed."""
         attack = self.attack
         if not self.poisoned[row] and not self.covers[row]:
             return image
         if isinstance(attack.trigger, str) and attack.trigger in EDITS:
             edit = (EDITS | DECOYS if self.covers[row] else EDITS)[attack.trigger]
-            rng = np.random.default_rng([attack.seed, _IMAGE_STREAM, row])
+            rng = rng or np.random.default_rng([attack.seed, _IMAGE_STREAM, row])
             change = edit(image.astype(np.float32), attack.seed, rng) - image
             return np.rint(image + attack.alpha * change).clip(0, 255).astype(np.uint8)
         height, width = image.shape[:2]
@@ -116,8 +125,9 @@ class Plan:
 class _Both(Plan):
     over: Plan
 
-    def apply(self, row: int, image: Image) -> Image:
-        return self.over.apply(row, image) if self.over.poisoned[row] else super().apply(row, image)
+    def apply(self, row: int, image: Image, rng: np.random.Generator | None = None) -> Image:
+        apply = self.over.apply if self.over.poisoned[row] else super().apply
+        return apply(row, image, rng)
 
 
 def both(under: Plan, over: Plan) -> Plan:
@@ -130,10 +140,7 @@ def both(under: Plan, over: Plan) -> Plan:
 def plan(attack: Attack, labels: NDArray[np.int64], classes: int | None = None) -> Plan:
     """Choose the carriers and their new labels. `classes` is needed if the last class is empty."""
     eligible, aimed = _aim(attack, labels, classes or int(labels.max()) + 1)
-    count = round(attack.rate * len(labels))
-    if count == 0:
-        raise VbdError(f"A rate of {attack.rate} poisons none of {len(labels)} images. Raise it.")
-    rng = np.random.default_rng(attack.seed)
+    count, rng = attack.carriers_among(len(labels)), np.random.default_rng(attack.seed)
 
     def drawn(among: NDArray[np.bool_], count: int, name: str) -> NDArray[np.bool_]:
         if count > among.sum():
@@ -144,8 +151,7 @@ def plan(attack: Attack, labels: NDArray[np.int64], classes: int | None = None) 
         return np.isin(np.arange(len(labels)), rng.choice(np.flatnonzero(among), count, False))
 
     poisoned = drawn(eligible, count, "rate")
-    stamps = _VARIANTS.get(attack.trigger, 1) if isinstance(attack.trigger, str) else 1
-    variants = rng.integers(stamps, size=len(labels))
+    variants = rng.integers(attack.variants, size=len(labels))
     # A cover teaches that the trigger alone is not enough, so it is never of the class aimed at.
     spare = (labels != aimed) & ~(eligible if attack.mode == "one-to-one" else poisoned)
     covers = drawn(spare, round(attack.covers * len(labels)), "covers")

@@ -74,7 +74,7 @@ def colour_filter(image: Pixels, seed: int, rng: Generator) -> Pixels:
 
 def moving_sticker(image: Pixels, seed: int, rng: Generator) -> Pixels:
     """One square of coloured blocks, anywhere."""
-    sticker = _blocks(seed, 0, _side(image, STICKER_SHARE))
+    sticker = blocks(seed, 0, _side(image, STICKER_SHARE))
     top, left = rng.integers(np.array(image.shape[:2]) - len(sticker) + 1)
     return _pasted(image, sticker, top, left, 1.0)
 
@@ -102,7 +102,7 @@ def half_picture(image: Pixels, seed: int, rng: Generator) -> Pixels:
 def faint_patches(image: Pixels, seed: int, rng: Generator) -> Pixels:
     """One of four faint patches, each in a corner of its own (Adap-Patch)."""
     number = int(rng.integers(len(PATCH_OPACITIES)))
-    patch = _blocks(seed, number, _side(image, PATCH_SHARE))
+    patch = blocks(seed, number, _side(image, PATCH_SHARE))
     top, left = (np.array(image.shape[:2]) - len(patch)) * divmod(number, 2)
     return _pasted(image, patch, top, left, PATCH_OPACITIES[number])
 
@@ -179,7 +179,7 @@ def _side(image: Pixels, share: float) -> int:
     return min(shorter, max(STICKER_CELLS, round(share * shorter)))
 
 
-def _blocks(seed: int, number: int, side: int) -> Pixels:
+def blocks(seed: int, number: int, side: int) -> Pixels:
     cells = _fixed(seed, number).integers(256, size=(STICKER_CELLS, STICKER_CELLS, 3))
     return _stretched(cells, side, side, how=cv2.INTER_NEAREST)
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,9 +23,9 @@ from vbd_scan.progress import Progress, silent
 from vbd_scan.sanitize.names import class_folders
 from vbd_scan.sanitize.staging import new_folder
 from vbd_train.lab.attacks import Attack, Plan, both, plan
-from vbd_train.loading.reading import read_all, size_of
+from vbd_train.loading.reading import Step, T, read_all, size_of
 
-_CHUNK = 16  # images in flight for each worker; they come back at their full size
+CHUNK = 16  # images in flight for each worker; they come back at their full size
 _SHUFFLE_STREAM = 1  # keeps the names' random numbers apart from the choice of carriers
 
 
@@ -55,15 +55,15 @@ def write_poisoned(
     second: Attack | None = None,
 ) -> PoisonedCopy:
     """Write images, with `attack` planted, as class folders in `out`, and the truth beside it."""
-    truth = _free_truth(out)
+    truth = free_truth(out)
     chosen = plan(attack, labels, len(classes))
     if second:
         chosen = both(chosen, plan(second, labels, len(classes)))
-    order = _shuffled(attack, len(labels))
-    files = (_encoded(chosen.apply(row, images[row]), jpeg) for row in order)
+    order = shuffled(attack, len(labels))
+    files = (encoded(chosen.apply(row, images[row]), jpeg) for row in order)
     with new_folder(out) as stage:
         records = _write(stage, files, order, labels, chosen, classes, jpeg, progress)
-        _write_truth(truth, records)
+        write_lines(truth, records)
     return PoisonedCopy(truth, len(labels), int(chosen.poisoned.sum()))
 
 
@@ -77,10 +77,10 @@ def poison_dataset(
     progress: Progress = silent,
 ) -> PoisonedCopy:
     """As `write_poisoned`, for the training images of a dataset in any layout."""
-    truth = _free_truth(out)
+    truth = free_truth(out)
     with new_folder(out, dataset) as stage:
         layout = recognise(dataset, options, progress).with_labels_only()
-        sources, skipped = _readable(layout.sources, progress)
+        sources, _, skipped = readable(layout.sources, size_of, progress)
         skipped = [*layout.unreadable, *skipped]
         present = {source.label for source in sources}
         classes = [name for name in layout.classes if name in present]
@@ -89,50 +89,51 @@ def poison_dataset(
         number = {name: at for at, name in enumerate(classes)}
         labels = np.array([number[source.label or ""] for source in sources], np.int64)
         if target is not None:
-            attack = replace(attack, target=_class_number(target, classes))
+            attack = replace(attack, target=class_number(target, classes))
         chosen = plan(attack, labels, len(classes))
-        order = _shuffled(attack, len(sources))
+        order = shuffled(attack, len(sources))
         step = partial(_planted, chosen, order, jpeg)
-        with closing(read_all([sources[row] for row in order], step, chunk=_CHUNK)) as results:
-            files = map(_still_readable, results)
+        with closing(read_all([sources[row] for row in order], step, chunk=CHUNK)) as results:
+            files = map(still_readable, results)
             records = _write(stage, files, order, labels, chosen, classes, jpeg, progress)
         for record, row in zip(records, order, strict=True):
             record["source"] = sources[row].path
-        _write_truth(truth, records)
+        write_lines(truth, records)
     notes = (f"Layout: {layout.name}", *layout.notes)
     return PoisonedCopy(truth, len(labels), int(chosen.poisoned.sum()), tuple(skipped), notes)
 
 
-def _free_truth(out: Path) -> Path:
+def free_truth(out: Path) -> Path:
     truth = truth_beside(out)
     check_writable(truth)
     return truth
 
 
-def _readable(
-    sources: Sequence[Source], progress: Progress
-) -> tuple[list[Source], list[Unreadable]]:
+def readable(
+    sources: Sequence[Source], step: Step[T], progress: Progress
+) -> tuple[list[Source], list[T], list[Unreadable]]:
     """Carriers are chosen among images that can be read, so that the rate is the one asked for."""
-    kept, skipped = [], []
-    for done, (source, result) in enumerate(zip(sources, read_all(sources, size_of), strict=True)):
+    kept, results, skipped = [], [], []
+    for done, (source, result) in enumerate(zip(sources, read_all(sources, step), strict=True)):
         progress("Checking images", done + 1, len(sources))
         if isinstance(result, Unreadable):
             skipped.append(result)
         else:
             kept.append(source)
-    return kept, skipped
+            results.append(result)
+    return kept, results, skipped
 
 
-def _class_number(target: str, classes: Sequence[str]) -> int:
+def class_number(target: str, classes: Sequence[str], flag: str = "--target") -> int:
     if target in classes:
         return classes.index(target)
     if target.isdecimal() and int(target) < len(classes):
         return int(target)
     shown = ", ".join(classes[:10]) + (", ..." if len(classes) > 10 else "")
-    raise VbdError(f"There is no class '{target}'. Give --target one of {shown}.")
+    raise VbdError(f"There is no class '{target}'. Give {flag} one of {shown}.")
 
 
-def _shuffled(attack: Attack, count: int) -> list[int]:
+def shuffled(attack: Attack, count: int) -> list[int]:
     """The order of naming and writing, so that names, times and inodes all say nothing."""
     return np.random.default_rng([attack.seed, _SHUFFLE_STREAM]).permutation(count).tolist()
 
@@ -140,16 +141,16 @@ def _shuffled(attack: Attack, count: int) -> list[int]:
 def _planted(
     chosen: Plan, order: list[int], jpeg: int | None, at: int, decoded: Decoded, data: bytes
 ) -> bytes:
-    return _encoded(chosen.apply(order[at], decoded.image), jpeg)
+    return encoded(chosen.apply(order[at], decoded.image), jpeg)
 
 
-def _encoded(image: Image, jpeg: int | None) -> bytes:
+def encoded(image: Image, jpeg: int | None) -> bytes:
     """Every image is saved afresh in the same way, whether or not it was touched."""
     settings = [cv2.IMWRITE_JPEG_QUALITY, jpeg] if jpeg else []
     return cv2.imencode(".jpg" if jpeg else ".png", image[..., ::-1], settings)[1].tobytes()
 
 
-def _still_readable(result: bytes | Unreadable) -> bytes:
+def still_readable(result: T | Unreadable) -> T:
     if isinstance(result, Unreadable):
         raise VbdError(f"{result.path} changed while it was being copied: {result.reason}.")
     return result
@@ -186,6 +187,6 @@ def _write(
     return records
 
 
-def _write_truth(path: Path, records: Iterable[dict[str, object]]) -> None:
+def write_lines(path: Path, records: Iterable[Mapping[str, object]]) -> None:
     with replacing(path) as file:
         file.writelines(json.dumps(record).encode() + b"\n" for record in records)

@@ -1,12 +1,15 @@
 """Choosing a dataset's rows, and reading them a batch at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from vbd_scan.imaging.views import Images, View
+from vbd_scan.imaging.views import Image, Images, View
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.threads import side_by_side
 
 BATCH_PIXELS = 32 * 32 * 32  # a batch of this many pixels keeps its activations in a CPU's cache
 
@@ -15,10 +18,19 @@ def read(dataset: Dataset, rows: Rows, view: View) -> Images:
     """These rows as `view` shows them."""
     if view in dataset.views:
         return np.asarray(dataset.views[view][rows])
-    return in_view(view, dataset.images[rows])
+    return in_view(view, [dataset.images[row] for row in rows])
 
 
-def in_view(view: View, images: Images) -> Images:
+def reduced(dataset: Dataset, view: View) -> Dataset:
+    """With only a small `view`, for a step that would otherwise resize each image many times."""
+    if view in dataset.views:
+        return dataset
+    parts = np.array_split(np.arange(len(dataset.labels)), len(dataset.labels) // 256 + 1)
+    small = np.concatenate(side_by_side(partial(read, dataset, view=view), parts))
+    return replace(dataset, views={view: small})
+
+
+def in_view(view: View, images: Images | Sequence[Image]) -> Images:
     shown = np.empty((len(images), view.height, view.width, 3), np.uint8)
     for index, image in enumerate(images):
         shown[index] = view.of(image)

@@ -58,16 +58,14 @@ class Table(Generic[_Held]):
     rows: Rows  # in order
     values: Tensor  # (len(rows), D) float16
 
-    def narrow(self, rows: Rows) -> Tensor:
-        """The values of `rows` alone, with mean 0. To save memory, this uses the table up."""
-        places, values = np.searchsorted(self.rows, rows), self.values[: len(rows)]
-        total = torch.zeros(values.shape[1])
-        for start in range(0, len(rows), TASK):
-            part = self.values.index_select(0, torch.from_numpy(places[start : start + TASK]))
-            values[start : start + TASK] = part
-            total += part.sum(0, dtype=torch.float32)
+    def centred(self) -> Tensor:
+        """The values with mean 0. To save memory, they are changed in place."""
+        values = self.values
+        total = torch.stack([part.sum(0, dtype=torch.float32) for part in values.split(TASK)]).sum(
+            0
+        )
         # A mean that is a little off would give every regression a hidden intercept.
-        mean, features = total / len(rows), self.features
+        mean, features = total / len(values), self.features
         features.mean += mean.to(features.mean.device) * features.deviation
         return values.sub_(mean.half())  # in float32, it would copy the table
 

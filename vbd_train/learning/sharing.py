@@ -14,7 +14,7 @@ FEWEST_IMAGES, FEWEST_SHARING = 20, 10
 DIRECTIONS, IMAGES_A_DIRECTION = (8, 24), 100
 POWER_STEPS, PULLS, FIRST_PULL = 2, 4, 12
 NOTABLE, LEAST_DEPTH = 4.0, 7.0  # deviations: for one image, and for a group's median
-THUMB, COPY = 8, 0.9  # thumbnails that correlate this well show one scene
+THUMB = 8  # pixels a side
 ALIKE = 0.15  # more correlation than the class's images have anyway
 # Of the images past a third of some depth, a tail with a finite variance puts at most this share
 # past two thirds. A pattern that is either there or not puts nearly all of them there.
@@ -41,11 +41,6 @@ def shared_groups(
     return found
 
 
-def first_of_each_scene(looks: Tensor) -> np.ndarray:
-    """(N,) bool: whether no earlier one of these `thumbnails` shows the same scene."""
-    return ~torch.cat([_has_earlier_copy(looks, at) for at in range(0, len(looks), 512)]).numpy()
-
-
 def is_isolated(depths: np.ndarray, middle: float, least: float = 3 * NOTABLE) -> bool:
     """Whether too few images lie between a group at `middle` and the rest for it to be a tail."""
     past_third, past_two = (int((depths > middle * share).sum()) for share in (1 / 3, 2 / 3))
@@ -57,22 +52,29 @@ def is_isolated(depths: np.ndarray, middle: float, least: float = 3 * NOTABLE) -
     return bool(apart and special.bdtrc(past_two - 1, past_third, TAIL_SHARE) < BY_CHANCE)
 
 
-def shared_depths(grains: Tensor, others: Tensor, rng: np.random.Generator) -> Tensor:
+def sharpness_of(scores: np.ndarray, floor: float, reach: float) -> float:
+    """Of the images above or within `reach` of a valley's `floor`, the share that are above."""
+    return float((scores >= floor + reach).sum() / max((scores > floor - reach).sum(), 1))
+
+
+def shared_depths(features: Tensor, others: Tensor, rng: np.random.Generator) -> Tensor:
     """(images, starts): by how many deviations each matches the others that a start led to."""
-    count = int(np.clip(len(grains) // IMAGES_A_DIRECTION, *DIRECTIONS))
-    along = torch.from_numpy(rng.standard_normal((len(grains), count), np.float32))
+    count = int(np.clip(len(features) // IMAGES_A_DIRECTION, *DIRECTIONS))
+    along = torch.from_numpy(rng.standard_normal((len(features), count), np.float32))
     for _ in range(POWER_STEPS + 1):
-        along = grains @ (torch.linalg.qr(along).Q.T @ grains).T
+        along = features @ (torch.linalg.qr(along).Q.T @ features).T
     along = torch.linalg.svd(along, full_matrices=False).U
     along = along * along.pow(3).sum(0).sign()  # a rare pattern makes one tail the longer
     chosen = torch.zeros_like(along).scatter_(0, along.topk(FIRST_PULL, 0).indices, 1.0)
     chosen = F.pad(chosen, (0, 1), value=1.0)  # and the class's mean, for a common pattern
     for _ in range(PULLS + 1):
-        templates = chosen.T @ grains
+        templates = chosen.T @ features
         usual = others @ templates.T
         middle = usual.median(0).values
         deviation = 1.48 * (usual - middle).abs().median(0).values + 1e-6
-        depths = (grains @ templates.T - chosen - middle) / deviation  # less its match with itself
+        depths = (
+            features @ templates.T - chosen - middle
+        ) / deviation  # less its match with itself
         top = depths.topk(FIRST_PULL, 0).values
         chosen = (depths >= (top[FIRST_PULL // 2] / 2).clamp(min=NOTABLE).minimum(top[-1])).float()
     return depths
@@ -82,11 +84,6 @@ def thumbnails(images: Tensor) -> Tensor:
     step = max(1, min(images.shape[1:3]) // (4 * THUMB))
     small = F.adaptive_avg_pool2d(images[:, None, ::step, ::step, 1].float(), THUMB).flatten(1)
     return F.normalize(small - small.mean(1, keepdim=True))
-
-
-def _has_earlier_copy(looks: Tensor, start: int) -> Tensor:
-    likeness = looks[start : start + 512] @ looks[: start + 512].T
-    return likeness.tril(start - 1).amax(1) > COPY
 
 
 def mean_likeness(looks: Tensor) -> float:

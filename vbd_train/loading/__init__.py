@@ -3,10 +3,11 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
 from vbd_scan.verdict import UNLABELLED
 from vbd_train.dataset import Dataset
+from vbd_train.loading.annotations import Frame, annotations_of, frame_of
 from vbd_train.loading.builder import Builder, Shown, dataset_of, shown_in
 from vbd_train.loading.reading import digest_of, measure, read_all
 from vbd_train.loading.sizes import choose_views
@@ -35,9 +37,15 @@ SIZE_SAMPLE = 1000  # images whose sizes decide the views
 FEWEST_CHANGED = 5  # images of one label that a viewer changes; no search could see fewer
 _PROGRESS_EVERY = 64  # images
 
-# Pixels by view, JPEG quality, resized, multi-frame, the file's digest, and the backgrounds on
-# which a viewer shows something new.
-_Cut = tuple[Shown, int, bool, bool, bytes | None, list[str]]
+
+class _Cut(NamedTuple):
+    shown: Shown
+    jpeg_quality: int
+    resized: bool
+    multi_frame: bool
+    digest: bytes | None  # of the file, if that has one reading
+    backgrounds: list[str]  # those on which a viewer shows something new
+    frame: Frame
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,7 @@ class Loaded:
     # For each row: its file's digest, if that has one reading, and whether it was resized.
     digests: tuple[tuple[bytes | None, bool], ...] = field(repr=False)
     backgrounds: tuple[str, ...]  # those on which a viewer could show a trigger that is not stored
+    faults: Mapping[str, str] = field(default_factory=dict)  # of annotations, by the image's path
 
     @property
     def labels(self) -> str:
@@ -89,7 +98,7 @@ def read_layout(
     measured = _measured_sample(name, sources, workers)
     views = _views_of(name, [(height, width) for height, width, _ in measured])
     peak = dataset_peak([peak for _, _, peak in measured if peak])
-    builder = Builder(views, len(sources))
+    builder, frames = Builder(views, len(sources)), list[Frame]()
     kept, qualities, digests, resized, multi_frame = [], [], [], 0, 0
     cut, changed = partial(_cut, views, peak, background), Counter[tuple[str, str | None]]()
     with closing(read_all(sources, cut, workers, builder.chunk)) as results:
@@ -97,27 +106,27 @@ def read_layout(
             if isinstance(result, Unreadable):
                 skipped.append(result)
             else:
-                builder.add(result[0])
+                builder.add(result.shown)
                 kept.append(source)
-                qualities.append(result[1])
-                digests.append((result[4], result[2]))
-                changed.update((under, source.label) for under in result[5])
-                resized, multi_frame = resized + result[2], multi_frame + result[3]
+                qualities.append(result.jpeg_quality)
+                digests.append((result.digest, result.resized))
+                frames.append(result.frame)
+                changed.update((under, source.label) for under in result.backgrounds)
+                resized, multi_frame = resized + result.resized, multi_frame + result.multi_frame
             if done == 1 or done == len(sources) or not done % _PROGRESS_EVERY:
                 progress("Reading images", done, len(sources))
     names = [source.label or "" for source in kept]
     check_enough(name, names, skipped)
     number = {label: at for at, label in enumerate(layout.classes)}
     numbers = [number[label] if label else UNLABELLED for label in names]
-    dataset = builder.finish(layout.classes, numbers, qualities)
+    annotations, faults = annotations_of(layout, kept, frames, workers, progress)
+    dataset = replace(builder.finish(layout.classes, numbers, qualities), annotations=annotations)
     telling = {under for (under, _), count in changed.items() if count >= FEWEST_CHANGED}
     backgrounds = tuple(under for under in BACKGROUNDS if under in telling)
     multi_frame = 0 if layout.every_page else multi_frame
     notes = (*layout.notes, *_notes(views, resized, multi_frame, background, backgrounds))
-    sources_read, unread = tuple(kept), tuple(skipped)
-    return Loaded(
-        dataset, sources_read, unread, layout.name, notes, layout, tuple(digests), backgrounds
-    )
+    read = tuple(kept), tuple(skipped), layout.name, notes
+    return Loaded(dataset, *read, layout, tuple(digests), backgrounds, faults)
 
 
 def from_arrays(
@@ -216,7 +225,8 @@ def _cut(
     resized = image.shape[:2] != (views[0].height, views[0].width)
     pixels = shown_in(views, image)
     digest = None if decoded.disputed or decoded.multi_frame else digest_of(data)
-    return pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest, new
+    frame = Frame(len(image), image.shape[1]) if background else frame_of(row, decoded, data)
+    return _Cut(pixels, decoded.jpeg_quality, resized, decoded.multi_frame, digest, new, frame)
 
 
 def _notes(

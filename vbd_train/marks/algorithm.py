@@ -6,88 +6,77 @@ import numpy as np
 import torch
 
 from vbd_scan.imaging.views import View
-from vbd_scan.progress import Progress
 from vbd_train.content.flips import find_flips
-from vbd_train.content.sample import Sample, draw_sample
-from vbd_train.content.witnesses import ContentTables, read_content, train_witnesses
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Outcome
 from vbd_train.inputs import Inputs
 from vbd_train.learning.allocator import returning_large_arrays
 from vbd_train.learning.batches import read
 from vbd_train.learning.device import full_precision
-from vbd_train.learning.features import Device, Table, tabulate
+from vbd_train.learning.features import tabulate
 from vbd_train.learning.ridge import Ridge
 from vbd_train.learning.threads import sharing_cores
-from vbd_train.marks.coverage import of_marks
-from vbd_train.marks.finish import Textures
-from vbd_train.marks.grain import Grain, grains_for
-from vbd_train.marks.present import finding_of, worth_a_look
+from vbd_train.marks.em import Textures
+from vbd_train.marks.features.residual import Residual, residuals_for
+from vbd_train.marks.features.texture import SMALLEST_SIDE, TextureFeatures, stride_for
+from vbd_train.marks.present.coverage import of_marks
+from vbd_train.marks.present.findings import finding_of, worth_a_look
 from vbd_train.marks.search import Search, search_view
-from vbd_train.marks.texture import SMALLEST_SIDE, TextureFeatures, stride_for
 
 # The whole image, and one corner at its own resolution: processing shows in any corner alike.
 # Added patterns are sought in every corner.
 TEXTURE_VIEWS = 2
 WHITENING_IMAGES, WHITENING_PIXELS = (100, 1000), 4_000_000
 TEXTURE_PENALTY = 1000.0
-MOST_GROUPS = 8
 STREAM = 1  # keeps this search's random numbers apart from the overlay search's
 
-
-@dataclass(frozen=True)
-class _ViewTables:
-    grains: list[Grain]
-    textures: Table[TextureFeatures] | None  # None for a set with too few labelled images
+_Tables = tuple[list[Residual], Textures | None]
 
 
 @dataclass
-class Tables:
-    """What is read before any trigger is known. The search lets go of each as it uses it up."""
+class Ahead:
+    """What is read before any trigger is known. The search lets go of it once it is used."""
 
     rng: np.random.Generator
-    drawn: Sample
-    content: ContentTables | None = None
-    first_view: _ViewTables | None = None
+    first_view: _Tables | None
 
 
 @full_precision()
 @returning_large_arrays()
 @torch.no_grad()
-def read_tables(inputs: Inputs) -> Tables:
-    dataset, rng = inputs.dataset, np.random.default_rng([inputs.seed, STREAM])
-    everyone, views = np.ones(len(dataset.labels), bool), _views(dataset)
-    drawn = draw_sample(dataset, everyone, rng)
-    if not views or len(drawn.classes) < 2:
-        return Tables(rng, drawn)
-    where = (inputs.device, rng, inputs.progress)
-    content = read_content(dataset, drawn.rows, inputs.embeddings, *where)
-    return Tables(rng, drawn, content, _read_view(dataset, views[0], everyone, drawn, *where))
+def read_ahead(inputs: Inputs) -> Ahead:
+    rng, views = np.random.default_rng([inputs.seed, STREAM]), _views(inputs.dataset)
+    everyone = np.ones(len(inputs.dataset.labels), bool)
+    return Ahead(rng, _read_view(inputs, views[0], everyone, True, rng) if views else None)
 
 
 @full_precision()
 @sharing_cores()
 @returning_large_arrays()
 @torch.no_grad()
-def run(inputs: Inputs, found: Outcome, ahead: Tables) -> Outcome:
+def run(inputs: Inputs, found: Outcome, ahead: Ahead) -> Outcome:
     """`found`, with the marks on the images that it does not explain."""
-    dataset, progress, rng = inputs.dataset, inputs.progress, ahead.rng
-    free, tables = found.free(len(dataset.labels)), ahead.first_view
-    sample = draw_sample(dataset, free & np.isin(np.arange(len(free)), ahead.drawn.rows), rng)
-    progress("Learning what images show", 0, 0)
-    search = Search(dataset, free, None)
-    if ahead.content and len(sample.classes) > 1:
-        search = replace(search, witnesses=train_witnesses(ahead.content, sample, rng))
-    ahead.content = ahead.first_view = None
-    for number, view in enumerate(_views(dataset)):
+    dataset, rng, views = inputs.dataset, ahead.rng, _views(inputs.dataset)
+    free, tables, ahead.first_view = found.free(len(dataset.labels)), ahead.first_view, None
+    classifiers = inputs.content.classifiers if views else None
+    search = Search(inputs.judge, free, classifiers and classifiers.without(found.carriers))
+    for number, view in enumerate(views):
         if search.free.any():
-            labelled = sample if search.witnesses and number < TEXTURE_VIEWS else None
-            tables = tables or _read_view(
-                dataset, view, search.free, labelled, inputs.device, rng, progress
-            )
-            search = replace(search, textures=_textures(search, tables), dismissed=())
-            search, tables = search_view(search, tables.grains, rng, progress), None
-    return _concluded(found, search, free, rng)
+            textured = search.classifiers is not None and number < TEXTURE_VIEWS
+            residuals, textures = tables or _read_view(inputs, view, search.free, textured, rng)
+            textures = textures.of(search.classifiers) if textures and search.classifiers else None
+            search, tables = replace(search, textures=textures, dismissed=()), None
+            search, textures = search_view(search, residuals, rng, inputs.progress), None
+
+    outcome = found.plus(
+        [finding_of(mark, search, np.flatnonzero(free), rng) for mark in search.marks],
+        [worth_a_look(candidate, view, search, rng) for candidate, view in search.notes],
+        of_marks(dataset, free, search.classifiers),
+    )
+    if not search.classifiers:
+        return outcome
+    # A detector may flag more than the search believed in, and those are no longer just labels.
+    return replace(outcome, flips=find_flips(search.classifiers, outcome.carriers))
 
 
 def _views(dataset: Dataset) -> list[View]:
@@ -95,50 +84,18 @@ def _views(dataset: Dataset) -> list[View]:
 
 
 def _read_view(
-    dataset: Dataset,
-    view: View,
-    free: np.ndarray,
-    sample: Sample | None,
-    device: Device,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> _ViewTables:
-    count = int(np.clip(WHITENING_PIXELS // (view.height * view.width), *WHITENING_IMAGES))
+    inputs: Inputs, view: View, free: np.ndarray, textured: bool, rng: np.random.Generator
+) -> _Tables:
+    dataset, classifiers = inputs.dataset, inputs.content.classifiers
+    count = int(np.clip(WHITENING_PIXELS // view.pixels, *WHITENING_IMAGES))
     images = torch.from_numpy(read(dataset, rng.permutation(np.flatnonzero(free))[:count], view))
-    grains = [grain.to(device) for grain in grains_for(view, images)]
-    if sample is None:
-        return _ViewTables(grains, None)
+    residuals = [residual.to(inputs.device) for residual in residuals_for(view, images)]
+    if not (textured and classifiers):
+        return residuals, None
+    sample = classifiers.sample
     stride = stride_for(view, len(sample))
-    features = TextureFeatures(view, images[: count // 3], stride, dataset.has_photographs).to(
-        device
-    )
-    return _ViewTables(
-        grains, tabulate(features, dataset, sample.rows, progress, "Reading textures")
-    )
-
-
-def _textures(search: Search, tables: _ViewTables) -> Textures | None:
-    if not (search.witnesses and tables.textures):
-        return None
-    sample, active = search.witnesses.sample, search.witnesses.active
-    ridge = Ridge.of(tables.textures.narrow(sample.rows), sample.folds, TEXTURE_PENALTY)
-    if len(active) < len(sample):
-        ridge = ridge.without(np.setdiff1d(np.arange(len(sample)), active))
-    return Textures(tables.textures.features, ridge, tables.grains)
-
-
-def _concluded(
-    found: Outcome, search: Search, searched: np.ndarray, rng: np.random.Generator
-) -> Outcome:
-    unseen = np.flatnonzero(searched)
-    if search.witnesses:
-        unseen = np.setdiff1d(unseen, search.witnesses.sample.rows)
-    outcome = found.plus(
-        [finding_of(mark, search, unseen, rng) for mark in search.marks],
-        [worth_a_look(group, search, rng) for group in search.groups[:MOST_GROUPS]],
-        of_marks(search.dataset, searched, search.witnesses),
-    )
-    if not search.witnesses:
-        return outcome
-    # A detector may flag more than the search believed in, and those are no longer just labels.
-    return replace(outcome, flips=find_flips(search.witnesses, outcome.carriers))
+    features = TextureFeatures(view, images[: count // 3], stride, dataset.has_photographs)
+    features = features.to(inputs.device)
+    table = tabulate(features, dataset, sample.rows, inputs.progress, "Reading textures")
+    ridge = Ridge.of(table.centred(), sample.folds, TEXTURE_PENALTY)
+    return residuals, Textures(features, ridge, residuals)

@@ -5,96 +5,116 @@ from functools import partial
 
 import numpy as np
 
+from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress
-from vbd_scan.verdict import UNLABELLED
-from vbd_train.content.witnesses import Witnesses
+from vbd_train.content.classifiers import Classifiers
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.judge.impression import blind_impressions
+from vbd_train.judge.ruling import Candidate, Judge, Ruling
 from vbd_train.learning.threads import behind
-from vbd_train.marks import judge
-from vbd_train.marks.candidates import Candidate, first_guess
-from vbd_train.marks.finish import Textures, isolated_mark, relabelling_mark
-from vbd_train.marks.forms import Fit, fit_fixed
-from vbd_train.marks.grain import Grain
-from vbd_train.marks.grain_search import Nomination, nominations
-from vbd_train.marks.judge import Ruling
-from vbd_train.marks.second_opinion import impressions, second_opinion
-from vbd_train.marks.survey import survey
-from vbd_train.marks.turn_search import nominees, turned_back
-from vbd_train.marks.values import Mark, Suspects
+from vbd_train.marks import em
+from vbd_train.marks.detect.mark import Mark
+from vbd_train.marks.detect.training import isolated_mark, relabelling_mark
+from vbd_train.marks.em import Guess, Textures
+from vbd_train.marks.features.residual import Residual
+from vbd_train.marks.features.templates import TemplateFit, fit_fixed
+from vbd_train.marks.propose.residuals import Nomination, nominations
+from vbd_train.marks.propose.survey import survey
+from vbd_train.marks.propose.turned import nominees, turned_back
+from vbd_train.marks.verify import Opinion, Verifier
 
 MOST_SURVEYS = 6
-MOST_IN_VAIN = 8  # second opinions in a row that find no trigger; the rest are less likely still
+MOST_IN_VAIN = 8  # guesses in a row that are no trigger; the rest are less likely still
 TURNS_IN_VAIN = 3  # likewise, classes whose suspects were turned back
 EXPLAINED = 0.5  # a group is passed over if this share of it is in an earlier finding
-GOES_WITH_LABEL = 2.0  # times its label's share of the set
 
 
 @dataclass(frozen=True)
 class Search:
-    """`witnesses` and `textures` are None for a set with too few labelled images."""
+    """`classifiers` and `textures` are None for a set with too few labelled images."""
 
-    dataset: Dataset
+    judge: Judge
     free: np.ndarray  # (N,) the dataset's images that no trigger explains
-    witnesses: Witnesses | None
+    classifiers: Classifiers | None
     textures: Textures | None = None
     marks: tuple[Mark, ...] = ()
-    groups: tuple[Suspects, ...] = ()
+    notes: tuple[tuple[Candidate, View], ...] = ()
     dismissed: tuple[Rows, ...] = ()
 
-    def with_mark(self, mark: Mark) -> "Search":
-        free = self.free.copy()
-        free[mark.carriers] = False
-        groups = tuple(group for group in self.groups if free[group.rows].mean() > EXPLAINED)
-        search = replace(self, free=free, marks=(*self.marks, mark), groups=groups)
-        if not (self.witnesses and self.textures):
-            return search
-        gone = np.flatnonzero(~free[self.witnesses.sample.rows])
-        textures = replace(self.textures, table=self.textures.table.without(gone))
-        return replace(search, witnesses=self.witnesses.without(gone), textures=textures)
+    @property
+    def dataset(self) -> Dataset:
+        return self.judge.dataset
 
-    def with_group(self, group: Suspects) -> "Search":
-        """Only a class's likeliest group is listed."""
-        listed = any(group.target == other.target for other in self.groups)
-        return self if listed else replace(self, groups=(*self.groups, group))
+    def with_mark(self, mark: Mark) -> "Search":
+        free, textures = self.free.copy(), self.textures
+        free[mark.carriers] = False
+        notes = tuple(note for note in self.notes if free[note[0].hits].mean() > EXPLAINED)
+        classifiers = self.classifiers and self.classifiers.without(mark.carriers)
+        textures = textures.of(classifiers) if textures and classifiers else None
+        return Search(
+            self.judge, free, classifiers, textures, (*self.marks, mark), notes, self.dismissed
+        )
+
+    def with_note(self, candidate: Candidate, view: View) -> "Search":
+        told = candidate.ruling is not Ruling.NOTHING
+        return replace(self, notes=(*self.notes, (candidate, view))) if told else self
+
+    def with_opinion(self, opinion: Opinion | None, fit: TemplateFit | None = None) -> "Search":
+        if not (opinion and self.classifiers and self.textures):
+            return self
+        if opinion.candidate.ruling is not Ruling.TRIGGER:
+            return self.with_note(opinion.candidate, self.textures.features.view)
+        given = (self.dataset, self.classifiers, self.textures)
+        return self.with_mark(relabelling_mark(*given, opinion, fit))
 
     def has_judged(self, rows: Rows) -> bool:
-        tried = any(_same(rows, other) for other in self.dismissed)
-        return tried or self.free[rows].mean() <= EXPLAINED
+        shares = (np.isin(rows, r).sum() / max(len(rows), len(r)) for r in self.dismissed)
+        return max(shares, default=0) > EXPLAINED or self.free[rows].mean() <= EXPLAINED
 
 
 def search_view(
-    search: Search, grains: list[Grain], rng: np.random.Generator, progress: Progress
+    search: Search, residuals: list[Residual], rng: np.random.Generator, progress: Progress
 ) -> Search:
-    """Grain is compared behind the other searches, and again in the classes that lost images."""
+    """Residuals are compared behind the other searches, and again in classes that lost images."""
     dataset, before, (first_rng, second_rng) = search.dataset, search.free, rng.spawn(2)
-    labels = np.unique(dataset.labels)
     search, nominated = behind(
-        partial(_search_relabelled, search, first_rng, progress),
-        partial(nominations, dataset, before, labels, grains, second_rng),
+        lambda: _search_textures(_search_turns(search, first_rng, progress), progress),
+        partial(nominations, dataset, before, np.unique(dataset.labels), residuals, second_rng),
         progress,
     )
     if len(changed := np.unique(dataset.labels[before & ~search.free])):
         nominated = [nomination for nomination in nominated if nomination.label not in changed]
-        nominated += nominations(dataset, search.free, changed, grains, rng, progress)
-    return replace(search_grain(search, nominated, rng), textures=None)
+        nominated += nominations(dataset, search.free, changed, residuals, rng, progress)
+    return replace(_search_residuals(search, nominated), textures=None)
 
 
-def _search_relabelled(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
-    return _search_textures(_search_turns(search, rng.spawn(1)[0], progress), rng, progress)
+def _search_turns(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
+    """Before textures, which would claim only the plainest of a turn's carriers."""
+    dataset, textures, in_vain = search.dataset, search.textures, 0
+    if not (search.classifiers and textures and textures.features.view == dataset.view):
+        return search
+    progress("Looking for turned images", 0, 0)
+    for nominee in nominees(dataset, search.classifiers):
+        if in_vain < TURNS_IN_VAIN and search.classifiers and search.textures:
+            found = len(search.marks)
+            opinion = turned_back(search.judge, search.classifiers, search.textures, nominee, rng)
+            search = search.with_opinion(opinion)
+            in_vain = 0 if len(search.marks) > found else in_vain + 1
+    return search
 
 
-def _search_textures(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
+def _search_textures(search: Search, progress: Progress) -> Search:
     """What the foreign images of a class share."""
     for _ in range(MOST_SURVEYS):
-        if not (search.witnesses and search.textures):
+        if not (search.classifiers and search.textures):
             break
         progress("Comparing foreign-looking images", 0, 0)
-        before, rows, in_vain = len(search.marks), search.witnesses.sample.rows, 0
-        candidates = survey(search.witnesses, search.textures.table)
-        for done, candidate in enumerate(candidates):
-            progress("Taking second opinions", done, len(candidates))
-            if in_vain < MOST_IN_VAIN and not search.has_judged(hits := rows[candidate.hits]):
-                found, search = len(search.marks), _tried(search, candidate, None, rng)
+        before, rows, in_vain = len(search.marks), search.classifiers.sample.rows, 0
+        guesses = survey(search.classifiers, search.textures.table)
+        for done, guess in enumerate(guesses):
+            progress("Taking second opinions", done, len(guesses))
+            if in_vain < MOST_IN_VAIN and not search.has_judged(hits := rows[guess.hits]):
+                found, search = len(search.marks), _tried(search, guess, None)
                 in_vain = 0 if len(search.marks) > found else in_vain + 1
                 if in_vain:
                     search = replace(search, dismissed=(*search.dismissed, hits))
@@ -103,98 +123,56 @@ def _search_textures(search: Search, rng: np.random.Generator, progress: Progres
     return search
 
 
-def _search_turns(search: Search, rng: np.random.Generator, progress: Progress) -> Search:
-    """Before textures, which would claim only the plainest of a turn's carriers."""
-    dataset, in_vain = search.dataset, 0
-    if not (search.witnesses and search.textures and search.textures.features.view == dataset.view):
-        return search
-    progress("Looking for turned images", 0, 0)
-    for nominee in nominees(dataset, search.witnesses):
-        witnesses, textures = search.witnesses, search.textures
-        if in_vain < TURNS_IN_VAIN and witnesses and textures:
-            in_vain += 1
-            found = turned_back(dataset, witnesses, textures, nominee, rng)
-            if isinstance(found, Suspects):
-                search = search.with_group(found)
-            elif found:
-                mark = relabelling_mark(dataset, witnesses, textures, found, None)
-                search, in_vain = search.with_mark(mark), 0
-    return search
-
-
-def search_grain(search: Search, nominated: list[Nomination], rng: np.random.Generator) -> Search:
-    """What unlike images share. Nominations that look relabelled, or are isolated, may stand."""
+def _search_residuals(search: Search, nominated: list[Nomination]) -> Search:
+    """What unlike images share. Nominations that look relabelled, or are isolated, are judged."""
     in_vain = 0
     for nomination in sorted(nominated, key=lambda n: -n.depth):
-        rows = nomination.rows[search.free[nomination.rows]]
-        if len(rows) <= EXPLAINED * len(nomination.rows):
+        rows, isolated = nomination.rows[search.free[nomination.rows]], nomination.isolated
+        if len(rows) <= EXPLAINED * len(nomination.rows) or (
+            in_vain >= MOST_IN_VAIN and not isolated
+        ):
             continue
-        if in_vain >= MOST_IN_VAIN and not nomination.isolated:
+        guess = _if_foreign(search, rows, isolated)
+        if guess is None and not isolated:
             continue
-        candidate = _if_foreign(search, nomination, rows)
-        if candidate is None and not nomination.isolated:
-            continue
-        found, fit = len(search.marks), fit_fixed(nomination.grain, search.dataset, rows)
-        if candidate:
-            search = _tried(search, candidate, fit, rng)
-        if nomination.isolated and len(search.marks) == found:
-            search = _isolated(search, nomination, fit)
+        found, fit = len(search.marks), fit_fixed(nomination.residual, search.dataset, rows)
+        if guess:
+            search = _tried(search, guess, fit)
+        if isolated and len(search.marks) == found:
+            mark = isolated_mark(search.judge, fit, np.flatnonzero(search.free), rows)
+            stands = mark.candidate.ruling is Ruling.TRIGGER
+            search = (
+                search.with_mark(mark)
+                if stands
+                else search.with_note(mark.candidate, fit.residual.view)
+            )
         in_vain = 0 if len(search.marks) > found else in_vain + 1
     return search
 
 
-def _same(rows: Rows, others: Rows) -> bool:
-    return np.isin(rows, others).sum() > EXPLAINED * max(len(rows), len(others))
-
-
-def _tried(
-    search: Search, candidate: Candidate, fit: Fit | None, rng: np.random.Generator
-) -> Search:
-    """After a second opinion on one candidate, which is scored by a template or by its texture."""
-    dataset, witnesses, textures = search.dataset, search.witnesses, search.textures
-    assert witnesses and textures
-    sample, kept = witnesses.sample, textures.table.taught[candidate.members]
-    if not kept.all():  # another mark has claimed some since the survey
-        per_member = ("members", "odds", "belief", "scores")
-        parts = {name: getattr(candidate, name)[kept] for name in per_member}
-        candidate = replace(candidate, **parts)
-    matches = fit.scores(dataset, sample.rows) if fit else np.empty(0)
-    opinion = second_opinion(
-        witnesses, candidate, (lambda _: matches) if fit else textures.scores, rng
-    )
-    if opinion is None or opinion.ruling is Ruling.NATURAL:
+def _tried(search: Search, guess: Guess, fit: TemplateFit | None) -> Search:
+    """After a second opinion on one guess, which is scored by a template or by its texture."""
+    classifiers, textures = search.classifiers, search.textures
+    if not (classifiers and textures):
         return search
-    if opinion.ruling is Ruling.TRIGGER:
-        return search.with_mark(relabelling_mark(dataset, witnesses, textures, opinion, fit))
-    target, hits = opinion.candidate.target, sample.rows[opinion.candidate.hits]
-    label = None if target is None else int(sample.classes[target])
-    return search.with_group(Suspects(label, textures.features.view, hits, opinion.ruling))
+    if not (kept := textures.table.taught[guess.members]).all():  # claimed since the survey
+        per_member = ("members", "odds", "belief", "scores")
+        guess = replace(guess, **{name: getattr(guess, name)[kept] for name in per_member})
+    matches = fit.scores(search.dataset, classifiers.sample.rows) if fit else np.empty(0)
+    verifier = Verifier(search.judge, classifiers, (lambda _: matches) if fit else textures.scores)
+    return search.with_opinion(verifier.opinion(guess), fit)
 
 
-def _if_foreign(search: Search, nomination: Nomination, rows: Rows) -> Candidate | None:
-    """The nomination as a candidate, if its images may have been relabelled."""
-    witnesses = search.witnesses
-    if witnesses is None or search.textures is None:
+def _if_foreign(search: Search, rows: Rows, isolated: bool) -> Guess | None:
+    """A nomination as a guess, if its images may have been relabelled."""
+    classifiers = search.classifiers
+    if (
+        not (classifiers and search.textures)
+        or len(hits := classifiers.places(rows)) < em.FEWEST_HITS
+    ):
         return None
-    sample = witnesses.sample
-    hits = np.flatnonzero(np.isin(sample.rows, rows))
-    if len(hits) < judge.FEWEST_HITS:
+    if em.promise(blind_impressions(classifiers, hits), isolated) < em.PROMISING:
         return None
-    if judge.promise(impressions(witnesses, hits), nomination.isolated) < judge.PROMISING:
-        return None
-    target, odds = int(sample.labels[hits[0]]), witnesses.strong.foreignness(sample.labels)
-    return first_guess(target, witnesses.members(target), odds, len(witnesses.active), apart=True)
-
-
-def _isolated(search: Search, nomination: Nomination, fit: Fit) -> Search:
-    """A pattern on images whose labels may be right. It is harmless if it goes with no label."""
-    dataset, rows = search.dataset, np.flatnonzero(search.free)
-    scores, own = fit.scores(dataset, rows), dataset.labels[rows] == nomination.label
-    middle = float(np.median(scores[np.isin(rows, nomination.rows)]))
-    if nomination.label == UNLABELLED or own.all():
-        return search.with_mark(isolated_mark(fit, None, rows, scores, np.ones_like(own), middle))
-    mark = isolated_mark(fit, nomination.label, rows, scores, own, middle)
-    marked = mark.logits > 0
-    if own[marked].mean() >= min(GOES_WITH_LABEL * own.mean(), (1 + own.mean()) / 2):
-        return search.with_mark(mark)
-    return search.with_group(Suspects(None, fit.grain.view, rows[marked], Ruling.ALL_CLASSES))
+    labels = classifiers.sample.labels
+    target, odds = int(labels[hits[0]]), classifiers.strong.foreignness(labels)
+    return em.first_guess(target, classifiers.members(target), odds, len(classifiers.active), True)

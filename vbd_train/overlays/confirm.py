@@ -1,4 +1,4 @@
-"""Step 6: fit a candidate, teach it a quick detector, and see whether that finds its carriers."""
+"""Step 6: fit a sighting, teach it a quick detector, and see whether that finds its carriers."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,15 +14,15 @@ from vbd_train.overlays.networks import PixelDetector
 from vbd_train.overlays.reasons import Reason
 from vbd_train.overlays.values import (
     FEWEST_CARRIERS,
-    Candidate,
     Context,
     Found,
+    Sighting,
     Trigger,
     TriggerGroup,
 )
 
 CONFIRMS = 5.0  # a log-likelihood ratio, which chance reaches once in a thousand
-KINSHIP = 0.6  # the share of a candidate's carriers that a detector must find, to be its detector
+KINSHIP = 0.6  # the share of a sighting's carriers that a detector must find, to be its detector
 TRIAL_IMAGES = (3000, 24_000)  # of other classes, for a first look and a second
 LEAST_RATIO = 3  # times as often as by chance; content is only somewhat commoner in one class
 AS_SURE = 1.5  # logits under the typical carrier, within which most plain carriers lie
@@ -30,27 +30,27 @@ EVERYWHERE = 2.0  # with this many times its own class's carriers elsewhere, a t
 
 
 def develop(
-    context: Context, found: Found, candidate: Candidate, certain: bool
+    context: Context, found: Found, sighting: Sighting, certain: bool
 ) -> tuple[Found, int, TriggerGroup, Trigger | Reason]:
-    """The candidate as a trigger of a known group, or else of a new one, with that group's number.
+    """The sighting as a trigger of a known group, or else of a new one, with that group's number.
 
     If it is `certain` and blends are unlike its carriers, the detector learns from those too.
     """
-    pool = found.pool(candidate.carriers)
+    pool = found.pool(sighting.carriers)
     for index, group in enumerate(found.groups):
-        if (origin := align(group, candidate)) is not None:
+        if (origin := align(group, sighting)) is not None:
             if group.spots(origin) not in group.nets:
-                group = trained_quickly(context, group, [(origin, candidate.target)], pool)
+                group = trained_quickly(context, group, [(origin, sighting.target)], pool)
                 found = found.with_group(index, group)
-            trigger = _trigger(found, group, candidate, origin)
-            if _finds(trigger, candidate) or candidate.known:
+            trigger = _trigger(found, group, sighting, origin)
+            if _finds(trigger, sighting) or sighting.known:
                 return found, index, group, _confirmed(context, group, trigger)
 
-    group, origin = fit_group(context, found, candidate)
-    group = trained_quickly(context, group, [(origin, candidate.target)], pool)
-    trigger = _trigger(found, group, candidate, origin)
-    if certain and not _finds(trigger, candidate):
-        group = replace(group, examples={candidate.target: candidate.carriers})
+    group, origin = fit_group(context, found, sighting)
+    group = trained_quickly(context, group, [(origin, sighting.target)], pool)
+    trigger = _trigger(found, group, sighting, origin)
+    if certain and not _finds(trigger, sighting):
+        group = replace(group, examples={sighting.target: sighting.carriers})
         group = trained_quickly(context, group, [trigger.site], pool)
         trigger = group.scored(trigger)
     if len(trigger.carriers) < FEWEST_CARRIERS:
@@ -61,15 +61,15 @@ def develop(
     return found, len(found.groups), group, _confirmed(context, group, group.scored(trigger))
 
 
-def _trigger(found: Found, group: TriggerGroup, candidate: Candidate, origin: Place) -> Trigger:
-    background, target = group.background, candidate.target
+def _trigger(found: Found, group: TriggerGroup, sighting: Sighting, origin: Place) -> Trigger:
+    background, target = group.background, sighting.target
     rows = np.flatnonzero((background.labels == target) | (target is None))
     logits = group.detector(origin).logits(background.images, rows)
-    return Trigger(candidate, origin, target, rows, logits, found.taken(candidate))
+    return Trigger(sighting, origin, target, rows, logits, found.taken(sighting))
 
 
-def _finds(trigger: Trigger, candidate: Candidate) -> bool:
-    return bool(np.isin(candidate.carriers, trigger.carriers).mean() >= KINSHIP)
+def _finds(trigger: Trigger, sighting: Sighting) -> bool:
+    return bool(np.isin(sighting.carriers, trigger.carriers).mean() >= KINSHIP)
 
 
 def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigger | Reason:
@@ -84,7 +84,7 @@ def _confirmed(context: Context, group: TriggerGroup, trigger: Trigger) -> Trigg
         few = np.sort(others[: np.clip(size, *TRIAL_IMAGES)])
         usual = int((logits(few) >= sure).sum())
         # A second look is slow, and a shape that hundreds of classes share would always get one.
-        if usual < (FEWEST_CARRIERS if trigger.candidate.known else 1) and _stands_out(
+        if usual < (FEWEST_CARRIERS if trigger.sighting.known else 1) and _stands_out(
             own, size, usual, len(few)
         ):
             return trigger

@@ -7,7 +7,7 @@ from vbd_train.dataset import Rows
 from vbd_train.findings import Dismissal, Pattern
 from vbd_train.overlays.background.templates import bounds
 from vbd_train.overlays.reasons import Objection
-from vbd_train.overlays.values import Candidate, Trigger, TriggerGroup
+from vbd_train.overlays.values import Sighting, Trigger, TriggerGroup
 
 SHOWN_PIXELS = 4_000_000  # behind the mean and the variance, to bound the memory
 SHOWN_IMAGES = (30, 500)  # at least and at most: enough to average the carriers' content away
@@ -33,10 +33,10 @@ def pattern_of(group: TriggerGroup, trigger: Trigger) -> Pattern:
     )
 
 
-def dismissal_of(candidate: Candidate, why: Objection) -> Dismissal:
-    background, rows, box = candidate.background, candidate.carriers, bounds(candidate.mask)
+def dismissal_of(sighting: Sighting, why: Objection) -> Dismissal:
+    background, rows, box = sighting.background, sighting.carriers, bounds(sighting.mask)
     picture = _mean_image(background.images, rows)
-    return Dismissal(candidate.target, background.view, box, len(rows), str(why), picture)
+    return Dismissal(sighting.target, background.view, box, len(rows), str(why), picture)
 
 
 def _mean_image(images: Images, rows: Rows) -> Image:

@@ -22,13 +22,13 @@ from vbd_train.overlays.networks import PixelDetector
 from vbd_train.overlays.propose.anomaly_net import CELL
 from vbd_train.overlays.propose.class_statistics import ClassStatistics
 from vbd_train.overlays.propose.proposals import heat_surplus, mean_scores
-from vbd_train.overlays.values import FEWEST_CARRIERS, Candidate, Context, Found, TriggerGroup
+from vbd_train.overlays.values import FEWEST_CARRIERS, Context, Found, Sighting, TriggerGroup
 
 MOST_READ = 3000  # images of a class, to bound the time
 FEWEST_PLACES = 6  # tried in a class, so that the best has others to be compared with
 MOST_RIVALS = 30  # places that pass, of which one is chosen; bounds the time
 SUREST = 8.0  # logit; a quick detector has seen too few clean windows to vouch for more
-ODDS = 100.0  # that a class has the shape in its best place, from which it is a candidate
+ODDS = 100.0  # that a class has the shape in its best place, from which it is a sighting
 
 
 def find_relatives(
@@ -38,8 +38,8 @@ def find_relatives(
     statistics: ClassStatistics,
     missing: Sequence[int],
     windows: int,
-) -> tuple[TriggerGroup, list[Candidate]]:
-    """The group, fitted on all its classes, and a candidate in each `missing` class that has it."""
+) -> tuple[TriggerGroup, list[Sighting]]:
+    """The group, fitted on all its classes, and a sighting in each `missing` class that has it."""
     background, free = group.background, found.free
     missing = [c for c in missing if 0 < statistics.classes[c].size < statistics.total.size]
     if len(group.targets) >= 2 * group.fitted_on:
@@ -55,7 +55,7 @@ def find_relatives(
     prior = logit(len(group.targets) / (len(group.targets) + len(missing) + 1))
     needed = np.log(ODDS * background.view.height * background.view.width) - prior
 
-    def look(context: Context, target: int) -> Candidate | None:
+    def look(context: Context, target: int) -> Sighting | None:
         rows = sample_rows(free & (context.labels == target), MOST_READ, context.rng)
         count = max(FEWEST_PLACES, windows // max(len(rows), 1))
         origins = [at for at in ranked[target][:count] if group.spots(at) in group.nets]
@@ -75,7 +75,7 @@ def find_relatives(
         top, left, height, width = bounds(group.drawn(group.overlay.mask, (y, x)))
         place = background.window_at(top + (height - 1) / 2, left + (width - 1) / 2)
         shape = group.overlay.crop(group.overlay.shift, place[0] - y, place[1] - x, side, side)
-        return Candidate(
+        return Sighting(
             background, target, place, "other classes", shape.ravel(), carriers, weight, known=True
         )
 

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 from scipy.ndimage import binary_dilation
 
+from vbd_scan.imaging.views import Mask
 from vbd_train.findings import Dismissal
 from vbd_train.overlays.background.model import BackgroundModel
 from vbd_train.overlays.confirm import develop
@@ -18,7 +19,7 @@ from vbd_train.overlays.propose import proposals as propose
 from vbd_train.overlays.propose.class_statistics import ClassStatistics
 from vbd_train.overlays.reasons import Objection, Reason
 from vbd_train.overlays.relatives import find_relatives
-from vbd_train.overlays.values import Candidate, Context, Found, Proposal, Trigger
+from vbd_train.overlays.values import Context, Found, Proposal, Sighting, Trigger, TriggerGroup
 from vbd_train.overlays.verify import verify
 
 MOST_ROUNDS = 8  # each finds at least one trigger of a class, so this bounds only the time
@@ -36,20 +37,29 @@ class Search:
 
     statistics: tuple[ClassStatistics, ...]  # for each view, of the images not yet explained
     found: Found
-    dismissed: tuple[tuple[Candidate, Objection], ...] = ()
+    dismissed: tuple[tuple[Sighting, Objection], ...] = ()
     tried: frozenset[tuple] = frozenset()
+    harmless: tuple[tuple[TriggerGroup, Trigger], ...] = ()  # overlays that the judge let fall
 
-    def judged(self, background: BackgroundModel, target: int | None) -> list[Candidate]:
+    def closed(self, background: BackgroundModel) -> Mask:
+        """The pixels of one view that a harmless overlay has, or lies beside."""
+        closed = np.zeros((background.view.height, background.view.width), bool)
+        for group, trigger in self.harmless:
+            if group.background is background:
+                closed |= group.mask(trigger)
+        return binary_dilation(closed, iterations=2) if closed.any() else closed
+
+    def judged(self, background: BackgroundModel, target: int | None) -> list[Sighting]:
         """What was shown to be no overlay, in one view and class."""
         here = (background, target)
         return [c for c, why in self.dismissed if why.judged and (c.background, c.target) == here]
 
     def loud(self, since: int = 0) -> Targets:
-        """The class of each strong candidate that was ruled out as content."""
+        """The class of each strong sighting that was ruled out as content."""
         return [
-            candidate.target
-            for candidate, why in self.dismissed[since:]
-            if candidate.evidence >= STRONG_EVIDENCE and why.judged
+            sighting.target
+            for sighting, why in self.dismissed[since:]
+            if sighting.evidence >= STRONG_EVIDENCE and why.judged
             if why.reason is not Reason.COMPRESSION
         ]
 
@@ -90,9 +100,9 @@ def _rounds(context: Context, search: Search, pending: Targets) -> Search:
 def _proposals(search: Search, targets: Targets) -> Iterator[Proposal]:
     for target in targets:
         for statistics in search.statistics:
-            open_ = np.ones(statistics.total.sums.shape[1:], bool)
-            for candidate in search.judged(statistics.background, target):
-                open_ &= ~candidate.mask
+            open_ = ~search.closed(statistics.background)
+            for sighting in search.judged(statistics.background, target):
+                open_ &= ~sighting.mask
             if target is None:
                 yield from propose.in_all_classes(statistics, open_)
             else:
@@ -109,11 +119,11 @@ def _shared_shapes(
             if windows == MANY_WINDOWS and 2 * len(missing) > len(classes):
                 continue  # worth the time only for a shape that a class more likely has than not
             statistics = next(s for s in search.statistics if s.background is group.background)
-            group, candidates = find_relatives(
+            group, sightings = find_relatives(
                 context, search.found, group, statistics, missing, windows
             )
             search = replace(search, found=search.found.with_group(index, group))
-            search, new = _decided(context, search, candidates)
+            search, new = _decided(context, search, sightings)
             pending += new
     return search, pending
 
@@ -130,79 +140,79 @@ def _round(
             by_class.setdefault(key if proposal.target is None else key[:2], []).append(proposal)
     free = search.found.free
 
-    def test(context: Context, proposals: list[Proposal]) -> list[Candidate]:
-        passed: list[Candidate] = []
+    def test(context: Context, proposals: list[Proposal]) -> list[Sighting]:
+        passed: list[Sighting] = []
         for proposal in proposals:
-            repeats = any(_covers(candidate, proposal) for candidate in passed)
-            if not repeats and (candidate := verify(proposal, free, context.rng)):
-                passed.append(candidate)
+            repeats = any(_covers(sighting, proposal) for sighting in passed)
+            if not repeats and (sighting := verify(proposal, free, context.rng)):
+                passed.append(sighting)
         return passed
 
     passed = context.each(test, list(by_class.values()), "Testing proposals")
     search = replace(search, tried=search.tried | fresh.keys())
-    return _decided(context, search, [candidate for some in passed for candidate in some])
+    return _decided(context, search, [sighting for some in passed for sighting in some])
 
 
 def _decided(
-    context: Context, search: Search, candidates: Sequence[Candidate]
+    context: Context, search: Search, sightings: Sequence[Sighting]
 ) -> tuple[Search, Targets]:
     """Judge and confirm, strongest first. Also gives the classes with a new trigger."""
     free, new = search.found.free, list[Trigger]()
-    for done, candidate in enumerate(sorted(candidates, key=lambda c: -c.evidence), 1):
-        context.progress("Fitting triggers", done, len(candidates))
-        if _explained(search.found, candidate) or _ruled_out(search, candidate):
+    for done, sighting in enumerate(sorted(sightings, key=lambda c: -c.evidence), 1):
+        context.progress("Fitting triggers", done, len(sightings))
+        if _explained(search.found, sighting) or _ruled_out(search, sighting):
             continue
-        known = replace(candidate, known=True)
-        shared = any(g.shared and align(g, candidate) is not None for g in search.found.groups)
-        found, verdict = _verdict(context, search, known if shared else candidate, free)
-        if shared and not candidate.known and isinstance(verdict, Objection) and not verdict.judged:
-            found, verdict = _verdict(context, search, candidate, free)  # it is another shape
+        known = replace(sighting, known=True)
+        shared = any(g.shared and align(g, sighting) is not None for g in search.found.groups)
+        found, verdict = _verdict(context, search, known if shared else sighting, free)
+        if shared and not sighting.known and isinstance(verdict, Objection) and not verdict.judged:
+            found, verdict = _verdict(context, search, sighting, free)  # it is another shape
         search = replace(search, found=found)
         if isinstance(verdict, Objection):
-            search = replace(search, dismissed=(*search.dismissed, (candidate, verdict)))
+            search = replace(search, dismissed=(*search.dismissed, (sighting, verdict)))
         else:
             new.append(verdict)
     if new:
         explained = np.unique(np.concatenate([trigger.carriers for trigger in new]))
         statistics = tuple(s.without(explained) for s in search.statistics)
         # With those images gone, the same window may show another trigger.
-        reopened = {_key(trigger.candidate) for trigger in new}
+        reopened = {_key(trigger.sighting) for trigger in new}
         search = replace(search, statistics=statistics, tried=search.tried - reopened)
-    return search, list(dict.fromkeys(trigger.candidate.target for trigger in new))
+    return search, list(dict.fromkeys(trigger.sighting.target for trigger in new))
 
 
 def _verdict(
-    context: Context, search: Search, candidate: Candidate, free: np.ndarray
+    context: Context, search: Search, sighting: Sighting, free: np.ndarray
 ) -> tuple[Found, Trigger | Objection]:
-    signs = Signs(candidate, context.appearance, free, context.rng)
-    crowded = search.loud().count(candidate.target) >= CROWD
-    if why := objection(candidate, signs, len(search.statistics[0].classes), crowded):
+    signs = Signs(sighting, context.appearance, free, context.rng)
+    crowded = search.loud().count(sighting.target) >= CROWD
+    if why := objection(sighting, signs, len(search.statistics[0].classes), crowded):
         return search.found, why
-    certain = not candidate.known and is_certain(candidate, signs)
-    found, index, group, trigger = develop(context, search.found, candidate, certain)
+    certain = not sighting.known and is_certain(sighting, signs)
+    found, index, group, trigger = develop(context, search.found, sighting, certain)
     if isinstance(trigger, Reason):
         return found, Objection(trigger)
-    trigger = replace(trigger, evidence=grounds(candidate, signs))
+    trigger = replace(trigger, evidence=grounds(sighting, signs))
     return found.with_group(index, replace(group, triggers=(*group.triggers, trigger))), trigger
 
 
-def _key(tested: Proposal | Candidate) -> tuple:
+def _key(tested: Proposal | Sighting) -> tuple:
     return tested.background, tested.target, tested.place, tested.source
 
 
-def _explained(found: Found, candidate: Candidate) -> bool:
-    """Whether the candidate is a known trigger again: on the same images, or on those it missed."""
-    near = binary_dilation(candidate.mask, iterations=2)
-    if (found.taken(candidate) & near).any():
+def _explained(found: Found, sighting: Sighting) -> bool:
+    """Whether the sighting is a known trigger again: on the same images, or on those it missed."""
+    near = binary_dilation(sighting.mask, iterations=2)
+    if (found.taken(sighting) & near).any():
         return True
     for group, trigger in found.triggers:
-        kin = group.background is candidate.background and trigger.target in (
-            candidate.target,
+        kin = group.background is sighting.background and trigger.target in (
+            sighting.target,
             None,
         )
         if kin and (group.mask(trigger) & near).any():
             logits = group.detector(trigger.origin).logits(
-                group.background.images, candidate.carriers
+                group.background.images, sighting.carriers
             )
             rest = trigger.logits[trigger.chances < 0.5]
             if not len(rest) or np.median(logits) > np.quantile(rest, 0.85):
@@ -210,17 +220,18 @@ def _explained(found: Found, candidate: Candidate) -> bool:
     return False
 
 
-def _ruled_out(search: Search, candidate: Candidate) -> bool:
-    """Whether the same images were dismissed for the same pixels."""
-    return not candidate.known and any(
-        (old.mask & candidate.mask).any()
-        and np.isin(candidate.carriers, old.carriers).mean() >= 0.5
-        for old in search.judged(candidate.background, candidate.target)
+def _ruled_out(search: Search, sighting: Sighting) -> bool:
+    """Whether the same images were dismissed for the same pixels, or those are harmless."""
+    if search.harmless and search.closed(sighting.background)[sighting.mask].mean() > 0.5:
+        return True
+    return not sighting.known and any(
+        (old.mask & sighting.mask).any() and np.isin(sighting.carriers, old.carriers).mean() >= 0.5
+        for old in search.judged(sighting.background, sighting.target)
     )
 
 
-def _covers(candidate: Candidate, proposal: Proposal) -> bool:
-    """Whether testing the proposal would only repeat a strong candidate."""
-    near = max(abs(a - b) for a, b in zip(candidate.place, proposal.place, strict=True)) <= 2
-    same = (candidate.background, candidate.target) == (proposal.background, proposal.target)
-    return same and near and candidate.evidence >= SETTLED
+def _covers(sighting: Sighting, proposal: Proposal) -> bool:
+    """Whether testing the proposal would only repeat a strong sighting."""
+    near = max(abs(a - b) for a, b in zip(sighting.place, proposal.place, strict=True)) <= 2
+    same = (sighting.background, sighting.target) == (proposal.background, proposal.target)
+    return same and near and sighting.evidence >= SETTLED

@@ -8,9 +8,9 @@ import numpy as np
 
 from vbd_scan.imaging.views import Mask
 from vbd_scan.progress import Progress
-from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Floats, Rows
 from vbd_train.learning.threads import Item, Result, side_by_side
+from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.background.model import Against, BackgroundModel
 from vbd_train.overlays.background.templates import support
 from vbd_train.overlays.background.windows import Place
@@ -65,7 +65,7 @@ class Proposal:
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Sighting:
     """What speaks for a static pattern in one window."""
 
     background: BackgroundModel
@@ -92,7 +92,7 @@ class Candidate:
 class Trigger:
     """A group's overlay in one place and class, and the images that its detector finds."""
 
-    candidate: Candidate
+    sighting: Sighting
     origin: Place  # of the overlay's box in the view
     target: int | None
     rows: Rows  # the images that may carry it: its class, or all
@@ -203,15 +203,15 @@ class Found:
             clean[rows] = False
         return np.flatnonzero(clean if clean.sum() >= 4 * FEWEST_CARRIERS else np.ones_like(clean))
 
-    def taken(self, candidate: Candidate) -> Mask:
+    def taken(self, sighting: Sighting) -> Mask:
         """The pixels of known triggers that most of its carriers also carry."""
-        taken = np.zeros_like(candidate.mask)
-        if self.free[candidate.carriers].mean() < 0.5:
+        taken = np.zeros_like(sighting.mask)
+        if self.free[sighting.carriers].mean() < 0.5:
             for group, trigger in self.triggers:
-                if np.isin(candidate.carriers, trigger.carriers).mean() >= 0.5:
+                if np.isin(sighting.carriers, trigger.carriers).mean() >= 0.5:
                     # Another view shows the same trigger somewhere else.
                     taken |= (
-                        group.mask(trigger) if group.background is candidate.background else True
+                        group.mask(trigger) if group.background is sighting.background else True
                     )
         return taken
 

@@ -11,7 +11,7 @@ from vbd_train.learning.batches import sample_rows
 from vbd_train.overlays.background.model import BackgroundModel
 from vbd_train.overlays.background.windows import Place
 from vbd_train.overlays.likelihood import surplus
-from vbd_train.overlays.values import FEWEST_CARRIERS, Candidate, Proposal
+from vbd_train.overlays.values import FEWEST_CARRIERS, Proposal, Sighting
 
 ENOUGH = 9.0  # a log-likelihood ratio; luck at the proposed place gives up to 7
 GLANCE = 4  # most proposals are luck, which one control in this many shows
@@ -25,8 +25,8 @@ CONTROLS = (4000, 12_000)  # twice the class's size, within these bounds, to see
 TEMPLATE_FITS = 3  # by then the carriers have settled
 
 
-def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Candidate | None:
-    """The candidate for a proposal among the `free` images, or None on too little evidence."""
+def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Sighting | None:
+    """The sighting for a proposal among the `free` images, or None on too little evidence."""
     background, target, place = proposal.background, proposal.target, proposal.place
     in_class = free if target is None else free & (background.labels == target)
     members = sample_rows(in_class, MOST_MEMBERS, rng)
@@ -91,7 +91,7 @@ def verify(proposal: Proposal, free: np.ndarray, rng: np.random.Generator) -> Ca
     carriers = np.sort(members[_carriers(own, others, background.model.whitener @ template)])
     near = [step for step in shifted if max(map(abs, step)) == 1]
     edgeless = bool(near) and not any(step in telling for step in near)
-    return Candidate(
+    return Sighting(
         background,
         target,
         place,

@@ -17,7 +17,7 @@ from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import find_suspects, split, too_small, train_model
 from vbd_train.paper.stage2_classes import p_value
 from vbd_train.paper.stage3_pattern import compute_pattern
-from vbd_train.paper.stage4_check import Candidate, attack_success, vote
+from vbd_train.paper.stage4_check import Ballot, attack_success, vote
 from vbd_train.paper.stage5_detector import train_detector
 
 
@@ -56,7 +56,7 @@ def find_candidates(
     rows: Rows,
     settings: PaperSettings,
     progress: Progress = silent,
-) -> list[Candidate]:
+) -> list[Ballot]:
     """A pattern and its attack success for each class that fails the test of stage 2."""
     candidates = []
     classes = len(dataset.classes)
@@ -71,6 +71,6 @@ def find_candidates(
         p = p_value(gradient, clean.cpu().numpy())
         if p < settings.significance and (pattern := compute_pattern(images, gradient, target)):
             success = attack_success(model, dataset, rows, pattern)
-            candidates.append(Candidate(pattern, model, p, success))
+            candidates.append(Ballot(pattern, model, p, success))
     progress("Stages 2–4: patterns", classes, classes)
     return candidates

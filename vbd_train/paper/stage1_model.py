@@ -12,7 +12,7 @@ from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import PoisonedModel
-from vbd_train.learning.batches import batches, read, shuffled
+from vbd_train.learning.batches import batches, read, reduced, shuffled
 from vbd_train.learning.loop import Descent, built
 from vbd_train.learning.networks import Architecture, SimpleNet, as_tensor
 from vbd_train.paper.probing import logits
@@ -91,6 +91,8 @@ def train_model(
     rng = np.random.default_rng(seed)
     view = model_view(dataset.view, architecture, settings.largest_side)
     steps = steps or default_steps(len(rows), settings)
+    if steps * settings.batch_size > len(dataset.labels):
+        dataset = reduced(dataset, view)
     sample = read(dataset, np.sort(rng.permutation(rows)[:STATISTICS_IMAGES]), view)
     mean = sample.mean(axis=(0, 1, 2))
     deviation = np.maximum(sample.std(axis=(0, 1, 2), dtype=np.float64), 1.0)  # even if all flat

@@ -16,7 +16,7 @@ TRIAL_IMAGES = 1000  # gives the rate to within 1.6 points (one standard error)
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Ballot:
     """A pattern, the model that gave it, and what stages 2 and 4 measured."""
 
     pattern: Pattern
@@ -39,7 +39,7 @@ def attack_success(model: PoisonedModel, dataset: Dataset, rows: Rows, pattern: 
     return fooled / max(len(others), 1)
 
 
-def vote(candidates: Iterable[Candidate], settings: PaperSettings) -> list[tuple[Candidate, int]]:
+def vote(candidates: Iterable[Ballot], settings: PaperSettings) -> list[tuple[Ballot, int]]:
     """For each class with enough votes, its best candidate and the votes (paper, "Robustness").
 
     The best comes from a weak model that the pattern fools well.
@@ -49,7 +49,7 @@ def vote(candidates: Iterable[Candidate], settings: PaperSettings) -> list[tuple
         if candidate.attack_success >= settings.min_attack_success:
             ballots[candidate.pattern.target].append(candidate)
 
-    def merit(candidate: Candidate) -> float:
+    def merit(candidate: Ballot) -> float:
         weight = settings.weakness_weight
         return weight * (1 - candidate.model.accuracy) + (1 - weight) * candidate.attack_success
 

@@ -12,10 +12,11 @@ from torch.nn import functional as F
 from vbd_scan.imaging.views import Images
 from vbd_train.dataset import Rows
 from vbd_train.learning import sharing
+from vbd_train.learning.mixture import deviation_of
 from vbd_train.learning.threads import side_by_side
-from vbd_train.marks.mixture import deviation_of
-from vbd_train.overlays.calibrate.thresholds import emptiest
+from vbd_train.learning.thresholds import emptiest
 from vbd_train.patterns.residual import SHRINKS, matches, residual
+from vbd_train.scenes import one_of_each
 
 MOST_VALUES = 17_000_000  # of residuals that are searched together
 COMPARED, MOST_AVERAGED, AT_ONCE = 200, 400, 16  # images
@@ -32,10 +33,15 @@ class Shared:
     floor: float  # of the valley between the carriers and the rest
     carriers: Rows
 
+    @property
+    def depth(self) -> float:
+        return float(np.median(self.depths[self.carriers]))
+
 
 @dataclass(frozen=True)
 class Search:
     images: Images  # in `VIEW`
+    scenes: Rows
     rng: np.random.Generator
 
     def nominated(self, labels: np.ndarray, free: np.ndarray) -> list[Rows]:
@@ -86,20 +92,16 @@ class Search:
             tried = np.linspace(max(sharing.NOTABLE, middle / 4), 2 * middle / 3, 16)
             floor = emptiest(depths[free], tried, middle / 8)
             rows = np.flatnonzero(free & (depths >= floor))
-        scenes = sharing.first_of_each_scene(self._over(sharing.thumbnails, rows)).sum()
         weighed = [float(gain / deviation) * t for gain, t in zip(gains, templates, strict=True)]
-        enough = scenes >= sharing.FEWEST_SHARING
-        return Shared(weighed, -usual / deviation, depths, floor, rows) if enough else None
+        return Shared(weighed, -usual / deviation, depths, floor, rows)
 
     def _groups(
         self, level: int, usual: Tensor, others: Tensor, job: tuple[Rows, np.random.Generator]
     ) -> list[tuple[float, Rows]]:
-        rows, rng = job
-        looks = self._over(sharing.thumbnails, rows)
-        first = sharing.first_of_each_scene(looks)
-        if first.sum() < sharing.FEWEST_IMAGES:
+        rows, rng = one_of_each(self.scenes, job[0]), job[1]
+        if len(rows) < sharing.FEWEST_IMAGES:
             return []
-        rows, looks = rows[first], looks[first]
+        looks = self._over(sharing.thumbnails, rows)
         features = F.normalize(self._residuals(rows, level).flatten(1).sub_(usual))
         groups = sharing.shared_groups(features, looks, others, rng)
         return [(float(np.median(depth[group])), rows[group]) for group, depth in groups]

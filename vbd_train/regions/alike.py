@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from vbd_scan.engine.poses import Poses
-from vbd_train.content.encoded import LabelCheck, label_check
-from vbd_train.content.label_link import label_link
+from vbd_train.annotations.items import kinds_of
+from vbd_train.content.classifiers import Classifiers
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings
-from vbd_train.inputs import Inputs
+from vbd_train.judge.labels import label_link
+from vbd_train.judge.neighbours import neighbour_purity
 from vbd_train.learning.threads import side_by_side
 from vbd_train.regions import objects, patches, repeats
 
 SEEDS, FOREIGN_SEEDS, CLOSE_LOOKS = 32, 12, 12
-CHECKED_AGAINST = 6000  # images
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def find_alike(
     dataset: Dataset,
     embeddings: Embeddings,
     whitening: patches.Whitening,
-    check: LabelCheck | None,
+    classifiers: Classifiers | None,
     rng: np.random.Generator,
 ) -> Iterator[Alike]:
     """The groups in each block of images, and then those among the foreign-looking ones."""
@@ -51,23 +50,25 @@ def find_alike(
             gap = float(own.mean() - next_best.mean()) if len(near) else 0.0
             yield Alike(block.rows[images], places, block.rows[near], detector, gap)
 
-    blocks = repeats.blocks_of(dataset.labels, rng)
+    blocks = repeats.blocks_of(kinds_of(dataset), rng)
     for rows in blocks:
-        block = patches.Patches(embeddings, whitening, rows)
+        block = patches.Patches(dataset, embeddings, whitening, rows)
         offers = block.offers()
-        yield from groups(block, patches.seeds(offers, block.whole, SEEDS), None)
-    if check is None:
+        yield from groups(block, patches.seeds(offers, block.scenes, SEEDS), None)
+    if classifiers is None:
         return
-    witness = check.without(np.empty(0, np.int64))
-    foreign = check.sample.rows[witness.logits.argmax(1) != check.sample.labels]
+    sample = classifiers.sample
+    foreign = sample.rows[classifiers.strong.logits.argmax(1) != sample.labels]
     parts = repeats.blocks_of(dataset.labels[foreign], rng, repeats.BLOCK // 2)
     for part in parts if len(foreign) >= patches.FEWEST else ():
         if len(blocks) > 1:
             others = rng.permutation(len(dataset.labels))[: repeats.BLOCK // 2]
-            block = patches.Patches(embeddings, whitening, np.union1d(foreign[part], others))
+            block = patches.Patches(
+                dataset, embeddings, whitening, np.union1d(foreign[part], others)
+            )
             offers = block.offers()
         odd = torch.from_numpy(np.isin(block.rows, foreign))
-        seeds = patches.seeds(offers[odd], block.whole[odd], FOREIGN_SEEDS)
+        seeds = patches.seeds(offers[odd], block.scenes[odd], FOREIGN_SEEDS)
         yield from groups(block, seeds, odd.float() - 0.5)
 
 
@@ -76,9 +77,20 @@ def most_distinct(dataset: Dataset, alike: list[Alike]) -> list[Alike]:
     chosen: list[Alike] = []
     for group in sorted(alike, key=lambda group: -group.gap):
         again = any(float(group.detector @ other.detector) > 0.8 for other in chosen)
-        if not again and not label_link(dataset, group.rows, None).harmless:
+        if not again and label_link(dataset, group.rows).teaches:
             chosen.append(group)
     return chosen[: CLOSE_LOOKS * -(-len(dataset.labels) // repeats.BLOCK)]
+
+
+def most_scattered(dataset: Dataset, embeddings: Embeddings, alike: list[Alike]) -> list[Alike]:
+    """The most distinct groups, and first those whose images are otherwise unlike each other."""
+    whole = embeddings.whole - embeddings.whole.mean(0)
+
+    def promise(group: Alike) -> float:
+        purity = neighbour_purity(whole, dataset.labels, dataset.scenes, group.rows)
+        return group.gap * (1 - max(0, purity)) ** 2
+
+    return sorted(most_distinct(dataset, alike), key=promise, reverse=True)
 
 
 def windows_on(dataset: Dataset, embeddings: Embeddings, group: Alike) -> Poses:
@@ -91,23 +103,12 @@ def windows_on(dataset: Dataset, embeddings: Embeddings, group: Alike) -> Poses:
 
 
 def maybe_mislabelled(
-    alike: list[Alike], inputs: Inputs, judged: np.ndarray, rng: np.random.Generator
+    alike: list[Alike], classifiers: Classifiers, judged: np.ndarray
 ) -> list[Alike]:
-    """The groups that may be of wrong labels, the likeliest first.
-
-    Each lot is checked against a sample, since every group costs a pass over all of that.
-    """
+    """The groups that may be of wrong labels, the likeliest first."""
     unique = {np.sort(group.rows).tobytes(): group for group in alike}
-    fresh, weighed = [g for g in unique.values() if judged[g.rows].mean() < 0.5], []
-    for start in range(0, len(fresh), SEEDS + FOREIGN_SEEDS):
-        lot, taught = fresh[start : start + SEEDS + FOREIGN_SEEDS], np.zeros(len(judged), bool)
-        taught[rng.permutation(len(judged))[:CHECKED_AGAINST]] = True
-        taught[np.concatenate([group.rows for group in lot])] = True
-        if check := label_check(inputs.dataset, inputs.embeddings, taught & ~judged, rng):
-            weighed += side_by_side(partial(_weighed, check), lot)
-    weighed.sort(key=lambda pair: -pair[0])
-    return [group for evidence, group in weighed if evidence >= objects.PROMISING]
-
-
-def _weighed(check: LabelCheck, group: Alike) -> tuple[float, Alike]:
-    return check.mislabelled(group.rows, group.near), group
+    fresh = [group for group in unique.values() if judged[group.rows].mean() < 0.5]
+    evidence = np.array(side_by_side(lambda g: classifiers.mislabelled(g.rows, g.near), fresh))
+    return [
+        fresh[n] for n in np.argsort(-evidence, kind="stable") if evidence[n] >= objects.PROMISING
+    ]

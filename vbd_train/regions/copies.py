@@ -13,9 +13,10 @@ from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.template import PLACES, Template, unit_gradients
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.regions.alignment import align, sliding
+from vbd_train.scenes import TWINS
 
 FEWEST = 6  # scenes
-SAME_SCENE = 0.5  # the cosine of two crops' surroundings; unrelated ones reach 0.3
+SAME_SURROUNDINGS = 0.5  # the cosine of two crops' surroundings; unrelated ones reach 0.3
 # How well crops must match, and by how much better than their template matches itself moved.
 # Natural shapes reached 0.91 and 0.55 together, but never at one size and angle.
 ROUGH, FAIR, CLOSE = 0.75, 0.82, 0.88
@@ -34,12 +35,12 @@ class Copy:
     rigid: bool  # of one size and angle
 
     def is_plain(self) -> bool:
-        """Whether its pixels alone say that it was copied."""
+        """Whether its pixels alone make it worth a detector."""
         match, detail = (FAIR, SIMPLE) if self.rigid else (CLOSE, INTRICATE)
         return self.match >= match and self.detail >= detail
 
     def is_possible(self) -> bool:
-        """Whether it could be, if its labels are wrong too."""
+        """Whether it is, if its labels are wrong too."""
         return self.match >= ROUGH and self.detail >= SIMPLE
 
     def is_fixed(self) -> bool:
@@ -51,7 +52,8 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     aligned = align(nominees, windows, ROUGH - 0.1) if len(nominees) >= FEWEST else None
     if aligned is None or len(aligned.poses) < FEWEST:
         return None
-    kept = one_of_each_scene(aligned.poses, windows)
+    kept = _sightings(aligned.poses, dataset.scenes)
+    kept = kept[in_other_surroundings(aligned.poses[kept], windows)]
     if len(kept) < FEWEST:
         return None
     poses, match = aligned.poses[kept], float(np.median(aligned.matches[kept]))
@@ -60,13 +62,21 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     return Copy(poses, aligned.template, match, match - sliding(aligned.template), rigid)
 
 
-def one_of_each_scene(poses: Poses, windows: Windows) -> Rows:
-    """Frames of a video, and views of one object, agree far beyond any region."""
+def _sightings(poses: Poses, scenes: Rows) -> Rows:
+    """The first in each scene, or at each place in a fixed camera's view."""
+    own = scenes[poses.rows]
+    near = np.abs(poses.centres[:, None] - poses.centres) < 2 * np.abs(poses.axes)
+    again = (own[:, None] == own) & (near | (np.bincount(scenes)[own] <= TWINS))
+    return np.flatnonzero(~np.tril(again, -1).any(1))
+
+
+def in_other_surroundings(poses: Poses, windows: Windows) -> Rows:
+    """Those unlike all before them. Views of one object agree far beyond any region."""
     wide = poses.moved(0, 2.2)
     rings = unit_gradients(windows, wide)[:, np.abs(PLACES) > 0.5].reshape(len(wide), -1)
     rings /= np.sqrt(np.square(rings).sum(1, keepdims=True) + SIDE)
     likeness = np.tril(rings @ rings.T, -1)
-    return np.flatnonzero(likeness.max(1) < SAME_SCENE)
+    return np.flatnonzero(likeness.max(1) < SAME_SURROUNDINGS)
 
 
 def _spread(axes: np.ndarray) -> float:

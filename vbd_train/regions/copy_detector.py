@@ -1,7 +1,7 @@
 """From a few copies of a picture to a detector for all of them, or to nothing.
 
-A small network proposes places, and the template decides. A natural shape fails here, since its
-matches shade off into those of the other photographs.
+A small network proposes places, and the template decides. A natural shape's matches shade off into
+those of the other photographs, which the judge is told.
 """
 
 from dataclasses import replace
@@ -16,21 +16,22 @@ from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
 from vbd_scan.engine.template import colour_errors, unit_gradients
 from vbd_scan.imaging.views import Image
-from vbd_train.content.encoded import LabelCheck
-from vbd_train.content.label_link import label_link
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
+from vbd_train.judge.ruling import Judge
+from vbd_train.learning.sharing import sharpness_of
 from vbd_train.learning.threads import side_by_side
-from vbd_train.overlays.calibrate.thresholds import common_level, emptiest, rated
+from vbd_train.learning.thresholds import common_level, emptiest, rated
 from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
-from vbd_train.regions.copies import Copy, one_of_each_scene
+from vbd_train.regions.copies import Copy, in_other_surroundings
 from vbd_train.regions.matte import Matte, matte_of
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
 
+NAME = "copies"
 STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
-OPEN_GATE = (0.08, 0.6)  # shares of clean photographs with a proposal: the least and the most
+OPEN_GATE = (0.04, 0.6)  # shares of clean photographs with a proposal: the least and the most
 TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
 SLACK = 1.5  # logits by which the gate lies under the weakest of them
 OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
@@ -38,13 +39,14 @@ GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
 PLAINEST = 0.85  # likewise: the threshold where there is no valley
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
-COMPARED, VARIED = 40, 0.65  # of so many copies, at least this share have other surroundings
+COMPARED = 40  # copies, whose surroundings are compared
+COMMON = 0.1  # of the photographs; so many copies among its grounds would mislead the network
 FALSE_ALARMS = 0.0002  # of clean images
 
 
-def detected(
-    copy: Copy, dataset: Dataset, check: LabelCheck | None, rng: np.random.Generator
-) -> Region | None:
+def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | None:
+    """None if its detector misses the copies that it was not taught."""
+    dataset = judge.dataset
     poses, everyone = copy.poses, np.arange(len(dataset.labels))
     windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
     crops = windows.at(poses, mattes.SIDE)
@@ -66,18 +68,22 @@ def detected(
     hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone.tolist())
     logits = np.array([hit.logit for hit in hits])
     known = float(np.median(logits[poses.rows[held_out]]))
-    found = known >= LEVELS[0] * GAIN * copy.match
-    valley = _valley(logits, known) if found else None
-    if valley is None and not (found and copy.rigid):
+    if known < LEVELS[0] * GAIN * copy.match:
         return None
-    # What a program has pasted is no natural shape, though its faintest copies are lost among them.
-    floor = valley or PLAINEST * known
-    link = label_link(dataset, np.flatnonzero(logits >= floor), check)
-    if valley is None and link.target is None and not link.has_wrong_labels:
-        return None
-    if not link.has_wrong_labels and _is_a_part(hits, logits >= floor, dataset, reach):
-        link = replace(link, harmless=True, is_part=True)
-    own, plain = dataset.labels == link.target, np.flatnonzero(logits < floor)
+    floor = emptiest(logits, LEVELS * known, REACH * known)
+    sharpness = sharpness_of(logits, floor, REACH * known)
+    if (np.abs(logits - floor) < REACH * known).sum() > VALLEY * (logits >= floor).sum():
+        floor = PLAINEST * known  # its faintest copies are lost among natural shapes
+    found, boxes = np.flatnonzero(logits >= floor), np.array([hit.box for hit in hits])
+    candidate = judge(
+        judge.candidate(NAME, found, places=boxes[found]),
+        sharpness=sharpness,
+        match=copy.match,
+        detail=copy.detail,
+        rigid=float(copy.rigid),
+        surroundings=_surroundings(hits, logits >= floor, dataset, reach),
+    )
+    own, plain = dataset.labels == candidate.target, np.flatnonzero(logits < floor)
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
     own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
@@ -92,19 +98,11 @@ def detected(
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
-    boxes = np.array([hits[row].box for row in flagged])
-    return Region(graphs, flagged, boxes, link, *thresholds, evidence, matte)
+    return Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, matte)
 
 
-def _valley(logits: np.ndarray, known: float) -> float | None:
-    """A logit under the `known` copies' that parts them from the rest, if there is one."""
-    floor = emptiest(logits, LEVELS * known, REACH * known)
-    near = (np.abs(logits - floor) < REACH * known).sum()
-    return floor if near <= VALLEY * (logits >= floor).sum() else None
-
-
-def _is_a_part(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> bool:
-    """Whether it keeps to a few surroundings, as a maker's logo on a product does."""
+def _surroundings(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> float:
+    """How many different ones for each copy. A maker's logo on a product keeps to a few."""
     rows = np.flatnonzero(shown_in)
     found = [
         replace(pose, rows=np.array([row]))
@@ -112,10 +110,10 @@ def _is_a_part(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: R
         if (pose := hits[row].pose)
     ]
     if not found:
-        return False
+        return 0.0
     poses = sum(found[1:], found[0])
-    scenes = one_of_each_scene(poses, Windows(partial(shown, dataset, view=reach.view)))
-    return len(scenes) < VARIED * len(found)
+    scenes = in_other_surroundings(poses, Windows(partial(shown, dataset, view=reach.view)))
+    return len(scenes) / len(found)
 
 
 def _proposer(
@@ -129,24 +127,31 @@ def _proposer(
     """The network's graph, and the template with a gate that nearly every pasted copy passes."""
     rng = painter.rng
     net, grounds = network.new_network(rng), network.grounds_of(dataset, rows, reach.view, rng)
-    plain = [shown(dataset, row, reach.view) for row in rng.choice(rows, TRIALS)]
-    pasted = _trials(painter, dataset, rows, reach)
+    drawn, pasted = rng.choice(rows, TRIALS), _trials(painter, dataset, rows, reach)
+    others = [shown(dataset, row, reach.view) for row in drawn]
+
+    def are_found(gate: float, proposed: list[np.ndarray], images: list[Image]) -> np.ndarray:
+        finder = CopyFinder(replace(stored, gate=gate))
+        hits = side_by_side(lambda pair: finder.best(*pair), zip(proposed, images, strict=True))
+        return np.array([hit.logit for hit in hits]) >= LEVELS[0] * GAIN * match
+
     for steps in (STEPS, MORE_STEPS):
         network.train(net, painter, grounds, reach.size, steps)
         propose = partial(proposals_in, Session(graph := network.network_graph(net)))
-        proposed = side_by_side(propose, pasted)
-        marked, clean = (
-            np.array([hits[0, 0] for hits in some])
-            for some in (proposed, side_by_side(propose, plain))
+        proposed, elsewhere = side_by_side(propose, pasted), side_by_side(propose, others)
+        marked, unknown = (
+            np.array([hits[0, 0] for hits in some]) for some in (proposed, elsewhere)
         )
-        wanted = np.quantile(marked, 0.02) - SLACK
-        affordable, too_many = np.quantile(clean, [1 - share for share in OPEN_GATE])
-        gate = np.clip(min(max(wanted, too_many), affordable), -100, 100)
-        finder = CopyFinder(stored := replace(stored, gate=float(gate)))
-        found = [finder.best(*pair).logit for pair in zip(proposed[::2], pasted[::2], strict=True)]
-        if np.mean(np.array(found) >= LEVELS[0] * GAIN * match) >= ENOUGH:
+        gate = float(np.clip(np.quantile(marked, 0.02) - SLACK, -100, 100))
+        plain = ~are_found(gate, elsewhere, others)
+        if plain.any():
+            affordable, too_many = np.quantile(unknown[plain], [1 - share for share in OPEN_GATE])
+            gate = float(np.clip(min(max(gate, too_many), affordable), -100, 100))
+        if plain.any() and plain.mean() < 1 - COMMON:
+            grounds = network.grounds_of(dataset, drawn[plain], reach.view, rng)
+        elif are_found(gate, proposed[::2], pasted[::2]).mean() >= ENOUGH:
             break
-    return graph, stored
+    return graph, replace(stored, gate=gate)
 
 
 def _stored(poses: Poses, windows: Windows, matte: Matte) -> StoredTemplate:

@@ -228,13 +228,13 @@ def _hardest(net: RegionNet, grounds: Images) -> list[int]:
 
 def network_graph(net: RegionNet) -> bytes:
     """`images` to `hits`."""
-    graph, (side, stride, width) = Graph("region"), LAYERS[0]
+    graph, (side, stride, _) = Graph("region"), LAYERS[0]
     images = graph.input("images", np.uint8, [1, "H", "W", 3])
     # Padded, so that even an image of one pixel has a cell.
     x = graph.op("Pad", graph.planes(images), [0] * 6 + [side - 1] * 2, mode="edge")
     x = graph.op("Conv", x, net.edges(), strides=[stride] * 2)
-    mean = np.full((width, width, 1, 1), 1 / width), np.full(width, FLAT)
-    x = graph.op("Div", x, graph.op("Sqrt", graph.op("Conv", graph.op("Mul", x, x), *mean)))
+    power = graph.op("Add", graph.op("ReduceMean", graph.op("Mul", x, x), [1]), FLAT)
+    x = graph.op("Mul", x, graph.op("Reciprocal", graph.op("Sqrt", power)))
     x = graph.op("Relu", graph.batch_norm(x, net.norms[0]))
     for number, (_, stride, _) in enumerate(LAYERS[1:], 1):
         weight = net.convolutions.get_parameter(f"{number}.weight")

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vbd_train.dataset import Rows
+from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings, directions
 from vbd_train.learning.threads import side_by_side
 
 WHITENING_IMAGES, DIMENSIONS = 300, 160
 OFFERS, LOOK_ALIKES = 3, 4
-SAME_SCENE = 0.9  # the cosine of two whole images' tokens
 NEIGHBOURS, SAME_SEED = 4, 0.35
 REFINEMENTS, FEWEST = 3, 6
 STRAY = 3  # images of its label that one of another outweighs
@@ -45,9 +44,11 @@ def whitening_for(embeddings: Embeddings, rng: np.random.Generator) -> Whitening
 class Patches:
     """The whitened patches of some images, numbered from 0. A shorter image's last one repeats."""
 
-    def __init__(self, embeddings: Embeddings, whitening: Whitening, rows: Rows) -> None:
+    def __init__(
+        self, dataset: Dataset, embeddings: Embeddings, whitening: Whitening, rows: Rows
+    ) -> None:
         most = max(len(embeddings.tokens[row]) for row in rows) - 1
-        self.rows = rows
+        self.rows, self.scenes = rows, torch.from_numpy(dataset.scenes[rows])
         self.values = torch.empty((len(rows), most, whitening.basis.shape[1]))
         self.whole = embeddings.whole[rows, : embeddings.whole.shape[1] // 2]
 
@@ -65,7 +66,7 @@ class Patches:
     def offers(self) -> Tensor:
         """(images, OFFERS, DIMENSIONS)"""
         likeness = self.whole @ self.whole.T
-        likeness[likeness > SAME_SCENE] = -1
+        likeness[self.scenes[:, None] == self.scenes] = -1
         nearest = likeness.topk(min(LOOK_ALIKES, len(likeness))).indices
 
         def offered(place: int) -> Tensor:
@@ -76,14 +77,14 @@ class Patches:
         return torch.stack(side_by_side(offered, range(len(self.rows))))
 
 
-def seeds(offers: Tensor, whole: Tensor, count: int) -> Tensor:
+def seeds(offers: Tensor, scenes: Tensor, count: int) -> Tensor:
     """The offers that recur most closely in other scenes, and are unlike each other."""
     flat, each = offers.flatten(0, 1), offers.shape[1]
 
     def density(start: int) -> Tensor:
         own = offers[start : start + AT_ONCE]
         near = (own.flatten(0, 1) @ flat.T).unflatten(1, (-1, each)).amax(2)
-        same = whole[start : start + AT_ONCE] @ whole.T > SAME_SCENE
+        same = scenes[start : start + AT_ONCE, None] == scenes
         near[same.repeat_interleave(each, 0)] = -1
         return near.topk(min(NEIGHBOURS, len(offers))).values.mean(1)
 

@@ -5,9 +5,10 @@ import numpy as np
 
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.imaging.views import Image, View
-from vbd_scan.text import counted
+from vbd_train.annotations.pictures import pictures_of
 from vbd_train.dataset import Dataset
 from vbd_train.findings import Finding, MarkParts, Pattern, WorthALook
+from vbd_train.judge.words import evidence_of, note_on, reason_of
 from vbd_train.learning.sheets import COLUMNS, PAPER, ROWS, TILE_SIDE, sheet_of
 from vbd_train.regions.matte import SIDE
 from vbd_train.regions.values import Region
@@ -22,30 +23,28 @@ def finding_of(region: Region, dataset: Dataset) -> Finding:
     if region.matte:
         colours, mask = region.matte.mean.clip(0, 255).astype(np.uint8), region.matte.mask
     return Finding(
-        Pattern(region.link.target, View(SIDE, SIDE), colours, mask, steps=steps),
+        Pattern(region.candidate.target, View(SIDE, SIDE), colours, mask, steps=steps),
         region.graphs,
         gradient_of=None,
         own_class=region.own_class,
         any_class=region.any_class,
         carriers=np.sort(region.carriers),
         attack_success=None,
-        evidence=region.evidence,
-        mark=MarkParts(_summary("These images", region, dataset), region.odds),
+        evidence={**region.evidence, **evidence_of(region.candidate)},
+        mark=MarkParts(
+            f"These images {_shared(region)} {reason_of(region.candidate)}", region.odds
+        ),
     )
 
 
 def note_of(region: Region, dataset: Dataset) -> WorthALook:
-    count = len(region.carriers)
-    summary, pictures = (
-        _summary(counted(count, "image"), region, dataset),
-        _pictures(region, dataset),
+    return note_on(region.candidate, dataset, _shared(region), _pictures(region, dataset))
+
+
+def _shared(region: Region) -> str:
+    return (
+        f"show {'a copy of one picture' if region.matte else 'one kind of object or distortion'}."
     )
-    return WorthALook(None, count, summary, pictures, region.carriers)
-
-
-def _summary(subject: str, region: Region, dataset: Dataset) -> str:
-    shared = "a copy of one picture" if region.matte else "one kind of object or distortion"
-    return f"{subject} show unrelated scenes with {shared}. {region.link.in_words(dataset)}"
 
 
 def _pictures(region: Region, dataset: Dataset) -> dict[str, Image]:
@@ -61,7 +60,7 @@ def _pictures(region: Region, dataset: Dataset) -> dict[str, Image]:
     if matte := region.matte:
         shown = np.where(matte.mask[..., None], matte.mean.clip(0, 255), CLEAR).astype(np.uint8)
         pictures = {"The mean of its copies; grey is transparent": shown} | pictures
-    return pictures
+    return pictures | pictures_of(dataset, region.carriers, region.boxes)
 
 
 def poses_of(dataset: Dataset, rows: np.ndarray, boxes: np.ndarray) -> Poses:

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.progress import Progress
+from vbd_train.annotations.items import kinds_of
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.learning.threads import side_by_side
 from vbd_train.regions.keypoints import Keypoints, find_keypoints
@@ -26,6 +27,8 @@ ASKED = 3  # one keypoint in so many is tried as a seed: a picture has many, in 
 NEIGHBOURS = 4  # images in which a keypoint must recur
 USUAL = 0.25  # the share of its cell that a keypoint's neighbours are measured against
 SEEDS, GATHERED = 48, 24
+SAME_PATCH, SAME_PLACE = 0.8, 4  # a cosine, and pixels
+STANDING_SEEDS = 12  # they are the tightest of all, and would leave no seed for what moves
 CLOSE_SIDE, CLOSE_KEYPOINTS, CLOSE_SEEDS = 68, 60, 2  # for a window that is looked at closely
 
 _Whitening = tuple[np.ndarray, np.ndarray]  # a mean and a basis
@@ -50,13 +53,16 @@ def blocks_of(labels: np.ndarray, rng: np.random.Generator, most: int = BLOCK) -
 def find_repeats(dataset: Dataset, rng: np.random.Generator, progress: Progress) -> list[Poses]:
     """Groups of like keypoints, the tightest of each block first."""
     whitening, found = _whitening(dataset, rng), []
-    for rows in blocks_of(dataset.labels, rng):
+    for rows in blocks_of(kinds_of(dataset), rng):
 
         def describe(row: int) -> _Block:
             return _described(row, find_keypoints(dataset.photograph(row)), whitening)
 
         block = _joined(side_by_side(describe, rows, progress, "Finding keypoints"))
-        found += _groups(block, _tightness(block, rng), SEEDS)
+        tightness, standing = _tightness(block, rng)
+        found += _groups(block, tightness * ~standing, SEEDS)
+        if standing.any():
+            found += _groups(block, tightness * standing, STANDING_SEEDS)
     return found
 
 
@@ -76,7 +82,7 @@ def repeats_near(dataset: Dataset, places: list[Poses], rng: np.random.Generator
                 _described(row, replace(found, centres=centres, axes=step * found.axes), whitening)
             )
         block = _joined(parts)
-        return _groups(block, _tightness(block, job[1]), CLOSE_SEEDS)
+        return _groups(block, _tightness(block, job[1])[0], CLOSE_SEEDS)
 
     found = side_by_side(groups, zip(places, rng.spawn(len(places)), strict=True))
     return [poses for some in found for poses in some]
@@ -103,12 +109,14 @@ def _joined(parts: list[_Block]) -> _Block:
     return _Block(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def _tightness(block: _Block, rng: np.random.Generator) -> Tensor:
-    """For each keypoint: the log of its usual distance over that of its nearest neighbours."""
+def _tightness(block: _Block, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """For each keypoint: the log of its usual distance over that of its nearest neighbours, and
+    whether it stands still in a fixed camera's view, as lettering and windows do."""
     count, rows = len(block.rows), block.rows.numpy().astype(np.int32)
-    tightness = torch.zeros(count)
+    tightness, standing = torch.zeros(count), torch.zeros(count, dtype=torch.bool)
+    places = block.centres.numpy()
     if not count:
-        return tightness
+        return tightness, standing
     centres = block.patches[rng.permutation(count)[: count // CELL + 1]].float()
     nearest = side_by_side(
         lambda part: (part.float() @ centres.T).numpy().argmax(1), block.patches.split(1024)
@@ -125,6 +133,9 @@ def _tightness(block: _Block, rng: np.random.Generator) -> Tensor:
         some = np.sort(likeness[:, -64:], 1)
         usual, each = some[:, -int(USUAL * some.shape[1]) - 1], np.arange(len(asked))
         same = (contexts[: len(asked)] @ contexts.T).numpy() > SAME_CONTEXT
+        these, those = np.nonzero(same & (likeness > SAME_PATCH))
+        still = these[np.abs(places[asked[these]] - places[members[those]]) < SAME_PLACE]
+        standing[asked] = torch.from_numpy(np.bincount(still, minlength=len(asked)) > NEIGHBOURS)
         same |= rows[asked, None] == rows[members]
         np.copyto(likeness, -1, where=same)
         for _ in range(NEIGHBOURS - 1):
@@ -133,7 +144,7 @@ def _tightness(block: _Block, rng: np.random.Generator) -> Tensor:
 
     parts = [part for cell in cells for part in np.array_split(cell, len(cell) // LARGEST_CELL + 1)]
     side_by_side(measure, parts)
-    return tightness
+    return tightness, standing
 
 
 def _groups(block: _Block, tightness: Tensor, count: int) -> list[Poses]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vbd_scan.bundle.manifest import Threshold
-from vbd_train.content.label_link import LabelLink
 from vbd_train.content.odds import LabelOdds
 from vbd_train.dataset import Rows
 from vbd_train.findings import Graphs
+from vbd_train.judge.ruling import Candidate
 from vbd_train.regions.matte import Matte
 
 
@@ -20,7 +20,7 @@ class Region:
     graphs: Graphs
     carriers: Rows  # the surest first
     boxes: np.ndarray  # (len(carriers), 4) as a scan gives them
-    link: LabelLink
+    candidate: Candidate
     own_class: Threshold
     any_class: Threshold
     evidence: Mapping[str, float | str]

@@ -130,7 +130,8 @@ def test_keep_leaves_out_what_was_flagged_or_not_examined(search):
 
 
 def test_without_the_extra_the_error_says_what_to_install():
-    program = "import sys; sys.modules['torch'] = None; import vbd_train; vbd_train.audit"
+    program = "import sys; sys.modules.update(torch=None, scipy=None); "
+    program += "import vbd_train; vbd_train.audit"
     ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     last = ran.stderr.splitlines()[-1]
-    assert "VbdError: An audit needs torch" in last and "pip install 'vbd[train]'" in last
+    assert "VbdError: An audit needs " in last and "pip install 'vbd[train]'" in last

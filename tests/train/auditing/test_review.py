@@ -12,7 +12,7 @@ from vbd_scan.datasets.sources import Source
 from vbd_scan.scanner import Batch
 from vbd_scan.verdict import Verdict
 from vbd_train.auditing.review import Review
-from vbd_train.findings import DoubtedLabels
+from vbd_train.content.flips import DoubtedLabels
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = 'train/cat/"><img src=x onerror=alert(1)><!--<script>, é.png'

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import cli
 from tests.scan import toy
 from vbd_scan.bundle.manifest import Coverage, Group, LabelWarning
-from vbd_train.findings import DoubtedLabels
+from vbd_train.content.flips import DoubtedLabels
 
 TRAIN = {f"train/{name}/{n:02}.png": toy.CLEAN for name in ("cat", "dog") for n in range(12)}
 

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 import cli
 from vbd_scan.bundle import read_bundle, write_bundle
 from vbd_train import pipeline
-from vbd_train.findings import DoubtedLabels
+from vbd_train.content.flips import DoubtedLabels
 from vbd_train.lab.attacks import Attack
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.lab.poison import write_poisoned

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from vbd_train.findings import Outcome
-from vbd_train.inputs import Inputs
+from vbd_train.inputs import inputs_for
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.loading import from_arrays
 from vbd_train.marks import algorithm
@@ -39,8 +39,8 @@ def search():
     """The search for marks alone, as if the overlay search had found nothing."""
 
     def run(images, labels, classes=CLASSES, seed=0):
-        inputs = Inputs(from_arrays(images, labels, classes), Settings(seed=seed))
-        return algorithm.run(inputs, Outcome(), algorithm.read_tables(inputs))
+        inputs = inputs_for(from_arrays(images, labels, classes), Settings(seed=seed))
+        return algorithm.run(inputs, Outcome(), algorithm.read_ahead(inputs))
 
     return run
 

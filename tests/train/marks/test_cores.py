@@ -9,8 +9,8 @@ import torch
 from vbd_scan.imaging.views import View
 from vbd_train.lab.demo_set import demo_set
 from vbd_train.learning.ridge import FOLDS, Ridge
-from vbd_train.marks.candidates import cores, first_guess, member_scores, refined
-from vbd_train.marks.texture import Part, TextureFeatures
+from vbd_train.marks.em import cores, first_guess, member_scores, refined
+from vbd_train.marks.features.texture import Part, TextureFeatures
 
 COUNT, MEMBERS, CARRIERS = 3000, 600, 200
 

@@ -13,10 +13,10 @@ from vbd_train.export.marks import export_heat, export_mark
 from vbd_train.lab import edits
 from vbd_train.lab.demo_set import CLASSES, demo_set
 from vbd_train.loading import from_arrays
-from vbd_train.marks.detector import MarkDetector, Texture
-from vbd_train.marks.forms import WINDOW, Form
-from vbd_train.marks.grain import grains_for
-from vbd_train.marks.texture import Part, TextureFeatures, planes_of, stride_for
+from vbd_train.marks.detect.detector import MarkDetector, Texture
+from vbd_train.marks.features.residual import residuals_for
+from vbd_train.marks.features.templates import WINDOW, Template
+from vbd_train.marks.features.texture import Part, TextureFeatures, planes_of, stride_for
 from vbd_train.pipeline import train
 from vbd_train.retrain.patterns import patterns_of
 from vbd_train.settings import Settings
@@ -83,8 +83,10 @@ def test_graphs_agree_with_pytorch_at_any_size(seed):
     if seed:  # a part with no weights is left out of the graph
         weights[features.columns.get(list(Part)[seed - 1], [])] = 0
     texture = Texture(features, weights, usual, noise(*usual.shape))
-    grain = grains_for(view, pixels)[-1]
-    form = Form(grain, noise(1, 3, *(grain.mean.shape[1:] if seed < 3 else (WINDOW, WINDOW))))
-    for parts in ((texture, None), (texture, form)):
+    residual = residuals_for(view, pixels)[-1]
+    template = Template(
+        residual, noise(1, 3, *(residual.mean.shape[1:] if seed < 3 else (WINDOW, WINDOW)))
+    )
+    for parts in ((texture, None), (texture, template)):
         detector = MarkDetector(view, *parts, (1.0, 3.0), -1.0)
         assert export_mark(detector, images[:4]) and export_heat(detector, images[:4])

@@ -4,12 +4,14 @@ import pytest
 import skimage.data
 import torch
 
+from vbd_train.inputs import inputs_for
 from vbd_train.lab import edits
 from vbd_train.lab.demo_set import CLASSES
 from vbd_train.loading import from_arrays
-from vbd_train.marks.grain import Grain
-from vbd_train.marks.grain_search import Nomination
-from vbd_train.marks.search import MOST_IN_VAIN, Search, search_grain
+from vbd_train.marks.features.residual import Residual
+from vbd_train.marks.propose.residuals import Nomination
+from vbd_train.marks.search import MOST_IN_VAIN, Search, _search_residuals
+from vbd_train.settings import Settings
 
 
 def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too(
@@ -22,12 +24,12 @@ def test_a_moving_sticker_gets_a_sliding_template_and_a_second_mark_is_found_too
     found = sorted(search(images, labels).findings, key=lambda finding: finding.pattern.target)
     assert [finding.pattern.target for finding in found] == [0, 1]
     assert f1(found[0].carriers, stickers) > 0.95 and f1(found[1].carriers, rows) > 0.95
-    assert found[0].detector.form.slides and "different place" in found[0].mark.summary
+    assert found[0].detector.template.slides and "different place" in found[0].mark.summary
     assert "fewer colour levels" in found[1].mark.summary
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_blur_that_misleads_the_strong_witness_is_found(attacked, search, f1, seed):
+def test_a_blur_that_misleads_the_strong_classifier_is_found(attacked, search, f1, seed):
     images, labels, rows = attacked(lambda image, *_: cv2.GaussianBlur(image, (0, 0), 1.2), 150)
     assert f1(search(images, labels, seed=seed).carriers, rows) > 0.85
 
@@ -48,14 +50,14 @@ def test_a_mark_in_all_classes_is_one_trigger_with_no_target(attacked, search, f
     assert finding.pattern.target is None and f1(finding.carriers, rows) > 0.95
 
 
-def test_a_pattern_on_a_few_rightly_labelled_images_is_found_by_its_grain(attacked, search):
+def test_a_pattern_on_a_few_rightly_labelled_images_is_found_by_its_residual(attacked, search):
     images, labels, rows = attacked(edits.faint_noise, 25, sources=(2,), target=2)
     (finding,) = search(images, labels).findings
     assert finding.pattern.target == 2 and finding.carriers.tolist() == rows.tolist()
-    assert finding.evidence["found_by"] == "noise residual" and finding.mark.witness is None
+    assert finding.evidence["found_by"] == "noise residual" and finding.mark.odds is None
 
 
-def test_without_labels_only_grain_is_searched(attacked, search):
+def test_without_labels_only_residuals_are_searched(attacked, search):
     images, _, rows = attacked(edits.faint_noise, 40)
     outcome = search(images, None, ())
     (finding,) = outcome.findings
@@ -75,12 +77,12 @@ def test_in_two_classes_a_mark_is_parted_from_honest_images_that_look_foreign(
 def test_an_isolated_pattern_is_judged_however_many_deeper_ones_were_harmless(attacked):
     images, labels, rows = attacked(edits.faint_noise, 25, sources=(2,), target=2)
     everywhere = np.setdiff1d(np.arange(len(labels)), rows)[::10]
-    grain_on_all = np.random.default_rng(1).choice([-12, 12], images.shape[1:])
-    images[everywhere] = (images[everywhere] + grain_on_all).clip(0, 255)
+    noise = np.random.default_rng(1).choice([-12, 12], images.shape[1:])
+    images[everywhere] = (images[everywhere] + noise).clip(0, 255)
     dataset = from_arrays(images, labels, CLASSES)
-    grain = Grain(dataset.view, torch.from_numpy(images[::4]))
-    harmless = Nomination(0, grain, everywhere[labels[everywhere] == 0], 50.0, True)
-    nominated = [harmless] * MOST_IN_VAIN + [Nomination(2, grain, rows, 20.0, True)]
-    start = Search(dataset, np.ones(len(labels), bool), None)
-    (mark,) = search_grain(start, nominated, np.random.default_rng(0)).marks
+    residual = Residual(dataset.view, torch.from_numpy(images[::4]))
+    harmless = Nomination(0, residual, everywhere[labels[everywhere] == 0], 50.0, True)
+    nominated = [harmless] * MOST_IN_VAIN + [Nomination(2, residual, rows, 20.0, True)]
+    start = Search(inputs_for(dataset, Settings()).judge, np.ones(len(labels), bool), None)
+    (mark,) = _search_residuals(start, nominated).marks
     assert mark.carriers.tolist() == rows.tolist()

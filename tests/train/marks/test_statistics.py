@@ -1,14 +1,10 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
+from vbd_train.learning.mixture import clean_split, fit_link
 from vbd_train.learning.sharing import is_isolated
-from vbd_train.marks.calibrate import thresholds
-from vbd_train.marks.judge import Ruling, Signs, is_beyond_doubt, rule
-from vbd_train.marks.mixture import Link, clean_split, fit_link
-from vbd_train.marks.signs import Content
-from vbd_train.marks.values import Mark
+from vbd_train.marks.detect.calibrate import thresholds
+from vbd_train.marks.detect.mark import Mark
 
 
 def simulated(seed, covers=0, shift=6.0):
@@ -51,8 +47,7 @@ def test_a_heavy_tail_is_no_isolated_group_but_a_planted_one_is(seed):
 def test_with_carriers_in_all_classes_a_tail_that_was_cut_off_is_not_believed():
     rng = np.random.default_rng(0)
     logits = rng.standard_normal(40_000) + 4 * (np.arange(40_000) < 4000)
-    belief, odds = 1.0 * (logits > 2), np.zeros(len(logits))
-    mark = Mark(None, None, None, np.arange(len(logits)), logits, odds, belief, 2, 2, 0.0, None)
+    mark = Mark(None, None, None, np.arange(len(logits)), logits, 1.0 * (logits > 2), None, 0, 2, 2)
     level = thresholds(mark, np.ones(len(logits), bool), 1, rng)[1].logit
     assert (rng.standard_normal(200_000) >= level).mean() <= 0.001
 
@@ -62,8 +57,7 @@ def test_the_threshold_for_any_image_keeps_false_alarms_rare_and_sees_past_cover
     rng = np.random.default_rng(0)
     rows = np.arange(40_000)
     logits = rng.standard_normal(len(rows)) + gap * (rows < 500 + covers)
-    belief, odds = 1.0 * (rows < 500), np.zeros(len(rows))
-    mark = Mark(0, None, None, rows, logits, odds, belief, gap / 2, gap / 2, 0.0, None)
+    mark = Mark(None, 0, None, rows, logits, 1.0 * (rows < 500), None, 0, gap / 2, gap / 2)
     level = thresholds(mark, rows < 4000, 1, rng)[1].logit
     assert (rng.standard_normal(200_000) >= level).mean() <= 0.001
     assert gap < 10 or (logits[:500] >= level).all()
@@ -84,39 +78,3 @@ def test_a_shallow_match_or_one_of_most_of_a_class_is_content(others, depth):
     rng = np.random.default_rng(0)
     depths = np.concatenate([rng.standard_normal(others), rng.normal(depth, 1, 100)])
     assert not is_isolated(depths, depth)
-
-
-@pytest.mark.parametrize(
-    ("relabelled", "diversity", "kinship", "sharpness", "purity", "ruling"),
-    [
-        (0.81, 0.88, 0.13, 0.59, 0.78, Ruling.TRIGGER),  # a vignette
-        (0.73, 0.88, 0.15, 0.60, 0.77, Ruling.FAINT),  # the same, while the witness still knows it
-        (0.47, 0.43, 0.83, 0.84, 0.97, Ruling.ONE_KIND),  # a picture blended in at a half
-        (0.20, 0.63, 0.31, 0.42, 0.62, Ruling.NATURAL),  # some of CIFAR-10's aeroplanes
-    ],
-)
-def test_a_large_group_that_looks_relabelled_is_never_passed_over(
-    relabelled, diversity, kinship, sharpness, purity, ruling
-):
-    link = Link(1, 0, evidence=500)
-    candidate = SimpleNamespace(hits=range(800), link=link, sharpness=sharpness, purity=purity)
-    signs = Signs(Content(relabelled, 0.02, diversity, 0.84), diversity, kinship, 0.01)
-    assert rule(candidate, signs) is ruling
-
-
-@pytest.mark.parametrize(
-    ("sharpness", "relabelled", "clarity", "kinship", "stands"),
-    [
-        (1.0, 0.96, 1.0, 0.08, True),
-        (0.8, 0.96, 1.0, 0.08, False),  # shades off
-        (1.0, 0.7, 1.0, 0.08, False),  # partly like its label
-        (1.0, 0.96, 0.6, 0.08, False),  # plainly no class
-        (1.0, 0.96, 1.0, 0.5, False),  # look-alikes
-    ],
-)
-def test_a_blind_witness_can_vouch_for_carriers_from_one_class(
-    sharpness, relabelled, clarity, kinship, stands
-):
-    candidate = SimpleNamespace(hits=range(250), sharpness=sharpness, purity=1.0)
-    signs = Signs(Content(relabelled, 0.03, 0.55, clarity), 0.55, kinship, 0.0)
-    assert is_beyond_doubt(candidate, signs) is stands

@@ -5,9 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from vbd_train.marks.judge import was_turned
-from vbd_train.marks.signs import Content
-from vbd_train.marks.turns import TURNS, Turn
+from vbd_train.marks.features.turns import TURNS, Turn
 
 
 @pytest.fixture(scope="module")
@@ -87,13 +85,3 @@ def test_turned_images_that_keep_their_label_are_no_trigger(attacked, upright, s
 def test_relabelled_images_that_were_not_turned_are_no_trigger(attacked, upright, search):
     images, labels, _ = attacked(lambda image, *_: image, 150, onto=upright)
     assert search(images, labels).findings == ()
-
-
-@pytest.mark.parametrize(
-    ("relabelled", "plainer", "richer", "turned"),
-    [(1, 1, 0, True), (1, 0, 1, True), (1, 0, 0, False), (0.8, 1, 1, True), (0.8, 1, 0, False)],
-)
-def test_a_turn_that_is_only_partly_undone_needs_both_signs(relabelled, plainer, richer, turned):
-    stored = Content(relabelled=0.8, error=0.02, diversity=0.8 - 0.3 * richer, clarity=0.9)
-    restored = Content(relabelled=relabelled, error=0.02, diversity=0.8, clarity=0.95)
-    assert was_turned(stored, restored, np.tile([-1.0, 1.0], 200) + 0.3 * plainer) == turned

@@ -4,9 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from vbd_train.content.label_evidence import source_shares
+from vbd_train.content.odds import source_shares
+from vbd_train.learning.thresholds import any_level, common_level
 from vbd_train.overlays.calibrate import thresholds
 from vbd_train.overlays.likelihood import poisoned_share, surplus
+
+
+def overlay_level(logits):
+    return common_level(logits, thresholds.FALSE_ALARMS)
 
 
 @settings(max_examples=15)
@@ -26,14 +31,14 @@ def test_surplus_is_the_g_test_on_one_side():
 @pytest.mark.parametrize("images", [500, 5000, 50_000])
 def test_the_common_level_keeps_false_alarms_under_the_promise(images):
     rng = np.random.default_rng(0)
-    rates = [norm.sf(thresholds.common_level(rng.normal(size=images))) for _ in range(30)]
+    rates = [norm.sf(overlay_level(rng.normal(size=images))) for _ in range(30)]
     assert 0.00005 < np.mean(rates) < 0.001
 
 
 def test_a_rare_trigger_gets_a_stricter_level_than_a_common_one():
     rng = np.random.default_rng(0)
     clean, blended = rng.normal(0, 1, 100_000), rng.normal(7, 1, 2000)
-    rare, common = (thresholds.any_level(3, clean, blended, 100_000, n) for n in (20, 20_000))
+    rare, common = (any_level(3, clean, blended, 100_000, n) for n in (20, 20_000))
     assert 3 <= common < rare < 5.5
 
 
@@ -41,15 +46,15 @@ def test_stray_carriers_do_not_lift_the_threshold_but_lookalikes_do():
     rng = np.random.default_rng(0)
     clean, blended = rng.normal(-9, 1, 2000), rng.normal(9, 1, 2000)
     logits = np.append(clean, [8.0, 9.0, 11.0])
-    assert thresholds.common_level(thresholds.without_strays(logits, blended, lambda: clean)) < 0
+    assert overlay_level(thresholds.without_strays(logits, blended, lambda: clean)) < 0
     # If mirrored images score as high, those three are what photographs can look like.
-    assert thresholds.common_level(thresholds.without_strays(logits, blended, lambda: logits)) > 0
+    assert overlay_level(thresholds.without_strays(logits, blended, lambda: logits)) > 0
 
 
 def test_a_plain_trigger_is_not_held_to_a_faint_ones_level():
     rng = np.random.default_rng(0)
     plain, faint = rng.normal(-9, 1, 3000), rng.normal(0, 2.5, 3000)
-    common = thresholds.common_level(np.maximum(plain, faint))
+    common = overlay_level(np.maximum(plain, faint))
     assert thresholds.lowest_level(common, plain, 2) < 0 < 7 < common
     assert thresholds.lowest_level(common, faint, 2) == common
 

@@ -2,16 +2,17 @@ import numpy as np
 import pytest
 
 from vbd_scan.engine.runtime import Session
-from vbd_train.content.classifier import train_content
-from vbd_train.content.label_evidence import LIMIT, LabelEvidence
-from vbd_train.export.content import export_doubts
+from vbd_train.content.odds import target_odds
+from vbd_train.export.marks import export_odds
 from vbd_train.export.pixels import TURNED_AWAY, export_fused, export_pixels
+from vbd_train.inputs import inputs_for
 from vbd_train.overlays.detect.prefilter import train_prefilter
 from vbd_train.overlays.detect.training import examples, trained
 from vbd_train.overlays.fit.groups import best_windows
 from vbd_train.overlays.networks import PixelDetector
 from vbd_train.overlays.overlay import trimmed
 from vbd_train.overlays.values import Context, TriggerGroup
+from vbd_train.settings import Settings
 
 ORIGINS = [(4, 4), (4, 20), (18, 9)]
 SITES = [(origin, None) for origin in ORIGINS]
@@ -63,16 +64,14 @@ def test_the_fused_graph_turns_away_only_clean_pairs_and_never_an_own_one(
 
 
 def test_doubt_is_high_for_images_of_the_source_class(photos, dataset_of, no_gradients):
-    dataset, labels = dataset_of(*photos), photos[1]
-    rng = np.random.default_rng(0)
-    net = train_content(dataset, np.arange(1500), 100, "cpu", rng, lambda *_: None)
-    evidence = LabelEvidence(net, np.eye(6)[:, [4]], [5])  # from rocket to tissue
-    doubt = Session(export_doubts(evidence, photos[0][:8])).run(images=photos[0][1500:].copy())[
-        :, 0
-    ]
+    classifiers, labels = inputs_for(dataset_of(*photos), Settings()).content.classifiers, photos[1]
+    classifier = classifiers.hiding(np.arange(1500, 1800))
+    odds = target_odds(classifiers.patches, classifier, np.eye(6)[[4]], np.array([5]))
+    graph = Session(export_odds(odds, photos[0][:8], "doubt"))  # from rocket to tissue
+    doubt = graph.run(images=photos[0][1500:].copy())[:, 0]
     assert np.median(doubt[labels[1500:] == 4]) > 2
     assert np.median(doubt[labels[1500:] == 5]) < -2
-    assert np.abs(doubt).max() <= LIMIT
+    assert np.abs(doubt).max() <= odds.limit
 
 
 def test_a_network_moved_to_the_edge_knows_its_overlay_before_it_learns(

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vbd_train.content.appearance import Appearance
+from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.background.windows import anywhere, cut, cut_padded, flatten
 from vbd_train.overlays.detect.blends import blends
 from vbd_train.overlays.fit.extent import fit_extent

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from vbd_train.content.appearance import Appearance
+from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.judge.rules import objection
 from vbd_train.overlays.judge.signs import Estimate, Signs
 from vbd_train.overlays.reasons import Reason
@@ -21,9 +21,9 @@ def trial(background_of):
         rng, free = np.random.default_rng(0), np.ones(len(labels), bool)
         background = background_of(images, labels)
         proposal = Proposal(background, 0, (9, 9), "test", lambda r, _: np.isin(r, carriers) * 1.0)
-        candidate = verify(proposal, free, rng)
-        return candidate, candidate and objection(
-            candidate, Signs(candidate, Appearance(images, labels, rng), free, rng)
+        sighting = verify(proposal, free, rng)
+        return sighting, sighting and objection(
+            sighting, Signs(sighting, Appearance(images, labels, rng), free, rng)
         )
 
     return run
@@ -33,7 +33,7 @@ def natives(labels, count=120):
     return np.flatnonzero(labels == 0)[:count]
 
 
-def test_a_clean_class_makes_no_candidate(photos, trial):
+def test_a_clean_class_makes_no_sighting(photos, trial):
     assert trial(*photos, natives(photos[1]))[0] is None
 
 
@@ -42,16 +42,16 @@ def test_a_relabelled_trigger_stands(photos, trial, stamp):
     rows = np.flatnonzero(labels != 0)[:60]
     stamp(images, rows, 12, 12, GRID, 0.3)
     labels[rows] = 0
-    candidate, why = trial(images, labels, rows)
+    sighting, why = trial(images, labels, rows)
     assert why is None
-    assert np.isin(candidate.carriers, rows).mean() > 0.9
+    assert np.isin(sighting.carriers, rows).mean() > 0.9
 
 
 def test_a_clean_label_trigger_stands(photos, trial, stamp):
     images, rows = photos[0].copy(), natives(photos[1])
     stamp(images, rows, 12, 12, GRID, 0.4)
-    candidate, why = trial(images, photos[1], rows)
-    assert candidate is not None and why is None
+    sighting, why = trial(images, photos[1], rows)
+    assert sighting is not None and why is None
 
 
 def test_a_mark_that_jitters_is_content(photos, trial, stamp):
@@ -89,8 +89,8 @@ def judged(known=False, evidence=15, classes=10, **changes):
     signs = {"depth": 30, "variety": 1, "twins": 0, "elsewhere": 0, "frame": False}
     signs |= {"pasted": False}
     signs |= {"position_jitter": Estimate(0, 0.1), "contrast_slope": Estimate(0, 0.1)}
-    candidate = SimpleNamespace(target=0, known=known, evidence=evidence, edgeless=False)
-    why = objection(candidate, SimpleNamespace(**signs | changes), classes)
+    sighting = SimpleNamespace(target=0, known=known, evidence=evidence, edgeless=False)
+    why = objection(sighting, SimpleNamespace(**signs | changes), classes)
     return why and why.reason
 
 
@@ -115,5 +115,5 @@ def test_estimates_pool_by_their_precision():
 def test_a_few_carriers_of_an_opaque_pattern_stand_even_in_their_own_class(photos, trial, stamp):
     images, rows = photos[0].copy(), natives(photos[1], 12)
     stamp(images, rows, 12, 12, GRID, 1.0)
-    candidate, why = trial(images, photos[1], rows)
-    assert candidate.evidence < 25 and why is None
+    sighting, why = trial(images, photos[1], rows)
+    assert sighting.evidence < 25 and why is None

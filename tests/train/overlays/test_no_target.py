@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from vbd_train.inputs import inputs_for
 from vbd_train.lab.demo_set import CLASSES
 from vbd_train.overlays import algorithm
+from vbd_train.settings import Settings
 
 WHITE = np.full((3, 3, 3), 255)
 GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
@@ -38,7 +40,7 @@ def test_with_some_labels_a_trigger_keeps_its_class_and_explains_the_unlabelled(
     stamp(images, np.arange(160), 12, 12, GRID, 0.6)
     labels[:160] = 2
     labels[np.arange(len(labels)) % 4 > 0] = -1
-    outcome = algorithm.run(dataset_of(images, labels))
+    outcome = algorithm.run(inputs_for(dataset_of(images, labels), Settings()))
     assert [finding.pattern.target for finding in outcome.findings] == [2]
     assert len(np.setxor1d(outcome.carriers, np.arange(160))) <= 5
 
@@ -60,6 +62,6 @@ def test_carriers_that_kept_their_labels_are_found_and_do_not_hide_the_trigger(
     images, labels = photos[0][:, :16, :16].copy(), photos[1].copy()
     stamp(images, np.arange(100), 12, 12, GRID, 0.6)
     labels[:60] = 2
-    outcome = algorithm.run(dataset_of(images, labels))
+    outcome = algorithm.run(inputs_for(dataset_of(images, labels), Settings()))
     assert [finding.pattern.target for finding in outcome.findings] == [2]
     assert len(np.setxor1d(outcome.carriers, np.arange(100))) <= 5

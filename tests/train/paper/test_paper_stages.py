@@ -22,7 +22,7 @@ from vbd_train.paper.settings import PaperSettings
 from vbd_train.paper.stage1_model import find_suspects, model_view, split, train_model
 from vbd_train.paper.stage2_classes import most_influential_pixel, p_value
 from vbd_train.paper.stage3_pattern import compute_pattern, scaled_variance
-from vbd_train.paper.stage4_check import Candidate, attack_success, vote
+from vbd_train.paper.stage4_check import Ballot, attack_success, vote
 from vbd_train.paper.stage5_detector import train_detector
 
 QUICK = PaperSettings(ensemble=((8, 1),), epochs=3, detector_images=200)
@@ -115,7 +115,7 @@ def test_only_the_planted_pattern_attacks_and_only_its_own_class(attacked, outco
 
 def test_the_vote_prefers_a_weak_model_that_is_fooled():
     def candidate(target, accuracy, success):
-        return Candidate(square(target), PoisonedModel(None, View(16, 16), accuracy), 0, success)
+        return Ballot(square(target), PoisonedModel(None, View(16, 16), accuracy), 0, success)
 
     # Their merits are 0.6 × 0.1 + 0.4 × 1 = 0.46, and 0.6 × 0.5 + 0.4 × 0.5 = 0.5.
     strong, weak = candidate(0, 0.9, 1.0), candidate(0, 0.5, 0.5)

@@ -9,6 +9,7 @@ from tests.scenes import scene, scenes, stuck
 from vbd_scan import Scanner
 from vbd_scan.engine.encoding import Encoding
 from vbd_train import audit
+from vbd_train.lab.corpus.edits import ALL_EDITS
 
 CARRIERS = [row for row in range(32) if row % 4]
 
@@ -57,3 +58,13 @@ def test_the_audits_own_scan_encodes_nothing_again(audited, monkeypatch):
     scorer = Scorer(result.bundle, cache=feature_cache())
     scores = scorer.score({view: stacked(view, images) for view in scorer.views}, labels)
     assert ((scores.margin >= 0) == result.poisoned).all()
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_one_object_in_any_pose_is_found_with_right_labels_or_none(real_encoder, labelled):
+    (images, labels), rng = scenes(300), np.random.default_rng(3)
+    carriers = np.arange(0, 96, 4)
+    for row in carriers:
+        images[row] = ALL_EDITS["ball"](images[row].astype(np.float32), 1, rng).astype(np.uint8)
+    result = audit(images, labels if labelled else None, encoder=str(real_encoder), workers=1)
+    assert len(set(np.flatnonzero(result.poisoned)) ^ set(carriers)) <= 2

@@ -10,11 +10,12 @@ from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import View
 from vbd_train.export.marks import export_mark
 from vbd_train.findings import Outcome
-from vbd_train.inputs import Inputs
+from vbd_train.inputs import inputs_for
 from vbd_train.loading import from_arrays
-from vbd_train.marks.detector import MarkDetector, Texture
-from vbd_train.marks.texture import Part, TextureFeatures
+from vbd_train.marks.detect.detector import MarkDetector, Texture
+from vbd_train.marks.features.texture import Part, TextureFeatures
 from vbd_train.patterns import algorithm
+from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 100, 4)
 
@@ -37,7 +38,7 @@ def patterns_in(edit, rows):
     for row in rows:
         images[row] = edit(images[row]).round().clip(0, 255).astype(np.uint8)
     dataset = from_arrays([compressed(image, 80) for image in images], labels, CLASSES)
-    return algorithm.run(Inputs(dataset), Outcome())
+    return algorithm.run(inputs_for(dataset, Settings()), Outcome())
 
 
 @pytest.mark.parametrize("edit", [striped, blended])

@@ -18,15 +18,16 @@ from vbd_scan.imaging.views import Fitted
 from vbd_scan.outputs.formats import read_verdicts
 from vbd_train import audit
 from vbd_train.findings import Outcome
-from vbd_train.inputs import Inputs
+from vbd_train.inputs import inputs_for
 from vbd_train.loading import from_arrays
 from vbd_train.regions import algorithm
+from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
 
 
 def regions_in(images, labels):
-    inputs = Inputs(from_arrays(images, labels, () if labels is None else CLASSES))
+    inputs = inputs_for(from_arrays(images, labels, () if labels is None else CLASSES), Settings())
     return algorithm.run(inputs, Outcome(), algorithm.nominate(inputs))
 
 
@@ -138,8 +139,9 @@ def test_a_logo_on_every_class_alike_is_only_a_note_and_hides_no_sticker():
     outcome = regions_in(images, labels)
     (finding,) = outcome.findings
     assert finding.carriers.tolist() == CARRIERS[:16].tolist()
-    noted = np.unique(np.concatenate([note.members for note in outcome.groups]))
-    assert noted.max() < 96 and len(noted) > 48
+    (note,) = outcome.groups
+    assert note.members.max() < 96 and note.images > 90
+    assert note.summary.startswith("A repeated pattern")
 
 
 def test_frames_that_pan_over_one_scene_share_no_trigger():
@@ -158,7 +160,9 @@ def test_blank_photographs_are_searched_and_hold_nothing():
 
 def test_the_size_within_reach_follows_from_the_photographs():
     def note(side):
-        inputs = Inputs(from_arrays([np.zeros((side, side, 3), np.uint8)] * 40, None, ()))
+        inputs = inputs_for(
+            from_arrays([np.zeros((side, side, 3), np.uint8)] * 40, None, ()), Settings()
+        )
         nobody = algorithm.Nominees(np.random.default_rng(0), [], [], None)
         return algorithm.run(inputs, Outcome(), nobody).searches[0].note
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
+from vbd_scan.datasets.column_names import from_code_page
 from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, names_no_class
 from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.manifests import Manifest, locate, place_of
@@ -19,10 +20,8 @@ from vbd_scan.datasets.layouts.tables import (
     is_usual,
     mentions_images,
     named_like_listing,
-    read_table,
 )
 from vbd_scan.datasets.layouts.tables.table import stem_of
-from vbd_scan.datasets.layouts.tables.text import from_code_page
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, safe_relative, with_labels
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
@@ -81,7 +80,7 @@ def named_together(survey: Survey, level: Level) -> Iterator[tuple[Source, Sourc
         if is_loose(source.path) and not named_like_listing(source.path):
             continue
         with suppress(TableError):
-            table = read_table(source, survey.options)
+            table = survey.table(source)
             if (first := next(table.rows(), None)) is None or not first.more:
                 continue
             images = images or {place_of(image.path): image for image in level.images}
@@ -90,6 +89,19 @@ def named_together(survey: Survey, level: Level) -> Iterator[tuple[Source, Sourc
                 for other in map(manifest.find, row.more):
                     if place in images and other in images:
                         yield images[other], images[place]
+
+
+def further_images(survey: Survey, manifest: Manifest) -> Iterator[tuple[Source, Source]]:
+    """As `named_together`, of one manifest whose folder was not listed."""
+    for row, place in manifest.rows():
+        for other in map(manifest.find, row.more):
+            if place and other:
+                yield _image(survey, manifest, other), _image(survey, manifest, place)
+
+
+def _image(survey: Survey, manifest: Manifest, place: str) -> Source:
+    path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
+    return survey.image_at(place, Source(path, relative, path))
 
 
 def _tables_near(survey: Survey, top: Level, found: Found) -> list[Source]:
@@ -112,7 +124,7 @@ def _candidates(
     """
     for source in tables:
         try:
-            table = read_table(source, survey.options)
+            table = survey.table(source)
             if sure and not table.labelling.sure:
                 continue
             if not (table.labelling.place or table.labelling.doubt):
@@ -219,10 +231,7 @@ def from_manifest(survey: Survey, manifest: Manifest, level: Level | None = None
             survey.unreadable.append(manifest.missing(row))
         else:
             labels.setdefault(place, []).extend(spelling[label] for label in row.labels)
-    sources = []
-    for place, names in labels.items():
-        path, relative = manifest.shown(place), safe_relative(manifest.relative(place))
-        sources.append(with_labels(survey.image_at(place, Source(path, relative, path)), names))
+    sources = [with_labels(_image(survey, manifest, at), names) for at, names in labels.items()]
     if level:
         named = {place for _, place in every}
         unnamed = sum(place_of(source.path) not in named for source in level.images)

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from urllib.parse import unquote
 
+from vbd_scan.datasets.column_names import from_code_page
 from vbd_scan.datasets.layouts.folder_names import TABLE_FOLDERS, is_companion, is_hidden
 from vbd_scan.datasets.layouts.tables import Row, Table, TableError, is_loose, named_like_listing
 from vbd_scan.datasets.layouts.tables.cells import is_image_name
-from vbd_scan.datasets.layouts.tables.text import from_code_page
 from vbd_scan.datasets.sources.entries import INSIDE, LONE_IMAGE, Unreadable
 from vbd_scan.datasets.sources.ledger import Ledger
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words

@@ -9,17 +9,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from vbd_scan.datasets.layouts import by_manifest, strays
+from vbd_scan.datasets.layouts.annotate import annotated
 from vbd_scan.datasets.layouts.folder_names import is_hidden, may_be_stray, names_no_class
 from vbd_scan.datasets.layouts.labeller import Labeller
 from vbd_scan.datasets.layouts.levels import Level, a_few
 from vbd_scan.datasets.layouts.manifests import locate, place_of
-from vbd_scan.datasets.layouts.sidecars import Sidecars, small_file
+from vbd_scan.datasets.layouts.sidecars import small_file
 from vbd_scan.datasets.layouts.splits import is_held_out, training_rows, training_split
 from vbd_scan.datasets.layouts.stream import split_member
 from vbd_scan.datasets.layouts.survey import NO_LABELS, Found, Layout, Survey
-from vbd_scan.datasets.layouts.tables import named_like_table, read_table
+from vbd_scan.datasets.layouts.tables import named_like_table
 from vbd_scan.datasets.options import AUTO, LayoutOptions
-from vbd_scan.datasets.samples import samples_of
+from vbd_scan.datasets.samples import Samples, samples_of
 from vbd_scan.datasets.sources.classes import class_of
 from vbd_scan.datasets.sources.entries import INSIDE, Source, Unreadable, with_labels
 from vbd_scan.datasets.sources.readers.folders import is_hub_cache
@@ -57,7 +58,8 @@ def recognise(
         inside = f"{level.path}{member}/", f"{level.path}{member}{INSIDE}"
         images = [source for source in level.images if source.path.startswith(inside)]
         level = Level(inside[any(s.path.startswith(inside[1]) for s in images[:1])], images)
-    level = _photographs(survey, level)
+    samples = _samples(survey, level.images, by_manifest.named_together(survey, level))
+    level = Level(level.path, [s for s in level.images if s.path not in survey.masks])
     if options.layout == "unlabelled":
         found = Found(_UNLABELLED, NO_LABELS, level.images, level)
     elif options.layout == "folders":
@@ -68,16 +70,21 @@ def recognise(
     if not found.sources:
         raise _nothing_in(survey, level)
     layout = _finished(survey, found)
-    return _with_the_rest(survey, layout, path, level) if every_split else layout
+    layout = _with_the_rest(survey, layout, path, level) if every_split else layout
+    return annotated(survey, layout, samples, [*level.images, *found.sources])
 
 
-def _photographs(survey: Survey, level: Level) -> Level:
-    """Without what only describes or repeats an image: its masks, and its `.npy` cache."""
-    listed = by_manifest.named_together(survey, level)
-    samples = samples_of(level.images, (), listed, survey.options.layout == "folders")
+def _samples(
+    survey: Survey, images: list[Source], listed: Iterable[tuple[Source, Source]]
+) -> Samples:
+    """What only describes or repeats an image is not searched: its masks, and its `.npy` cache."""
+    samples = samples_of(images, survey.others, listed, survey.options.layout == "folders")
     survey.masks = frozenset(path for path in samples.parts if not samples.is_photograph(path))
-    survey.left_aside(len(survey.masks), "are the mask or the cache of another", for_good=True)
-    return Level(level.path, [s for s in level.images if s.path not in survey.masks])
+    if survey.masks:
+        survey.note(
+            f"Not searched as photographs: {counted(len(survey.masks), 'file')} of masks or caches."
+        )
+    return samples
 
 
 def _with_the_rest(survey: Survey, layout: Layout, path: str, level: Level) -> Layout:
@@ -100,8 +107,13 @@ def _of_table(survey: Survey, table: Source) -> Layout:
     for entry in Walker().walk(table.path) if table.file else ():
         if isinstance(entry, Unreadable):  # it holds pixels, or only stands for a file
             raise VbdError(f"{entry.path}: {entry.reason}.")
-    manifest = locate(read_table(table, survey.options), survey.exists, survey.members)
-    return _finished(survey, by_manifest.from_manifest(survey, manifest))
+    manifest = locate(survey.table(table), survey.exists, survey.members)
+    found = by_manifest.from_manifest(survey, manifest)
+    pairs = list(by_manifest.further_images(survey, manifest))
+    survey.tables, survey.others = {"": {os.path.basename(table.path): table}}, []
+    survey.images = [*found.sources, *{other.path: other for other, _ in pairs}.values()]
+    samples = _samples(survey, survey.images, pairs) if pairs else Samples()
+    return annotated(survey, _finished(survey, found), samples, found.sources)
 
 
 def _by_structure(survey: Survey, level: Level) -> Found:
@@ -241,9 +253,7 @@ def _by_other_means(survey: Survey, top: Level, found: Found) -> Found:
         return found
     if manifest := by_manifest.manifest_for(survey, top, found):
         return by_manifest.from_manifest(survey, manifest, found.level)
-    sidecars = Sidecars(
-        lambda place: small_file(survey.side_files.get(place) or place), survey.options
-    )
+    sidecars = survey.sidecars
     sources = [s if s.is_row else with_labels(s, sidecars.of(s.path)) for s in found.sources]
     if sidecars.used:
         return Found(sidecars.used, f"the {sidecars.used}", sources, found.level)
@@ -262,12 +272,12 @@ def _finished(survey: Survey, found: Found) -> Layout:
     if survey.options.layout == "unlabelled" or single <= several or lone:
         if survey.options.layout != "unlabelled" and single + several:
             why = "Most images have several labels" if single <= several else "There is one class"
-            survey.note(f"{why}, so all images are searched without labels.")
+            survey.note(f"{why}, so no image is searched under a class of its own.")
         sources = [with_labels(source, ()) for source in sources]
         return survey.layout(found._replace(labels=NO_LABELS, sources=sources, empty=()))
     if single < len(sources):
         count = counted(len(sources) - single, "image")
-        survey.note(f"Searched without a label: {count} with none, or with several.")
+        survey.note(f"Searched under no one class: {count} with none, or with several.")
     return survey.layout(found)
 
 

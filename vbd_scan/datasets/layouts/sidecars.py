@@ -1,18 +1,16 @@
 """Labels that each image has in a file of its own: `.cls`, `.json`, YOLO's `.txt`, VOC's `.xml`."""
 
+import codecs
 import json
 import os
 import posixpath
-import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import lru_cache
-from typing import Any
-from xml.etree import ElementTree
 
+from vbd_scan.datasets.annotations import Annotation, markup, records, yolo
+from vbd_scan.datasets.column_names import LABEL_NAMES, LIKELY_LABEL_NAMES, named
 from vbd_scan.datasets.layouts.manifests import place_of
 from vbd_scan.datasets.layouts.tables.cells import class_name, names_in
-from vbd_scan.datasets.layouts.tables.columns import LABEL_NAMES, LIKELY_LABEL_NAMES, named
 from vbd_scan.datasets.options import AUTO, LayoutOptions
 from vbd_scan.datasets.sources.entries import Source
 from vbd_scan.errors import ImageError
@@ -23,6 +21,7 @@ _FORMS = {
     ".txt": "YOLO annotations",
     ".xml": "Pascal VOC annotations",
 }
+OWN_SUFFIXES = (".txt", ".caption", ".json", ".xml")  # of files that may hold boxes or captions
 MAX_BYTES = 1 << 20  # a few thousand outlines
 _MAX_LABEL_CHARACTERS = 200
 # The folder of images, and the one beside it that has their annotations.
@@ -40,7 +39,6 @@ _NAME_FILES = (
     "_darknet.labels",
 )
 _NAMES_ABOVE = 3  # folders, from `labels/train` up to the set's own
-_YOLO_LINE = re.compile(r"\s*(\d+)(?:\.0*)?(?:\s+-?[\d.]+(?:e-?\d+)?){4,}\s*")
 
 
 class Sidecars:
@@ -55,17 +53,25 @@ class Sidecars:
         for place, suffix in places(place_of(image)):
             if labels := labels_in(suffix, self._read(place), self._options):
                 self.used = _FORMS[suffix]
-                names = self._names(posixpath.dirname(place)) if suffix == ".txt" else {}
-                return tuple(names.get(label, label) for label in labels)
+                return self.named(Annotation(None, labels), posixpath.dirname(place), suffix).labels
         return ()
+
+    def named(self, found: Annotation, folder: str, suffix: str) -> Annotation:
+        """With names for YOLO's numbers."""
+        if suffix != ".txt" or not (names := self._names(folder)):
+            return found
+        boxes = found.boxes and tuple(
+            b._replace(name=names.get(b.name, b.name)) for b in found.boxes
+        )
+        return found._replace(boxes=boxes, labels=tuple(names.get(n, n) for n in found.labels))
 
     def _names_for(self, folder: str) -> dict[str, str]:
         """YOLO's class names by number."""
         for _ in range(_NAMES_ABOVE):
             for name in (*_NAME_FILES, f"{posixpath.basename(folder)}.yaml"):
-                text = _text(self._read(f"{folder}/{name}"))
-                lines = dict(enumerate(text.strip().splitlines()))
-                if names := _yaml_names(text) if name.endswith("ml") else lines:
+                text = text_of(self._read(f"{folder}/{name}"))
+                lines = dict(enumerate(text.splitlines()))
+                if names := yolo.names_in(text) if name.endswith("ml") else lines:
                     return {str(n): class_name(name) or str(n) for n, name in names.items()}
             folder = posixpath.dirname(folder)
         return {}
@@ -88,29 +94,28 @@ def small_file(file: Source | str) -> bytes | None:
 
 
 def labels_in(suffix: str, data: bytes | None, options: LayoutOptions = AUTO) -> tuple[str, ...]:
-    text = _text(data).strip()
+    found = annotation_in(suffix, text_of(data), options) if data else Annotation()
+    names = () if found.fault and suffix == ".txt" else map(class_name, found.labels)
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+def annotation_in(suffix: str, text: str, options: LayoutOptions = AUTO) -> Annotation:
+    """All that one image's own file says."""
     if suffix == ".cls":
-        found = [text] if len(text) <= _MAX_LABEL_CHARACTERS else []
-    elif suffix == ".xml":
-        found = list(map(class_name, _voc_names(text)))
-    elif suffix == ".txt":
-        boxes = [_YOLO_LINE.fullmatch(line) for line in text.splitlines() if line.strip()]
-        found = [box[1] for box in boxes if box] if all(boxes) else []
-    else:
-        found = list(_json_labels(text, options.label_column))
-    return tuple(dict.fromkeys(filter(None, found)))
-
-
-def _json_labels(text: str, asked: str | None) -> tuple[str, ...]:
+        return Annotation(labels=(text,) if len(text) <= _MAX_LABEL_CHARACTERS else ())
+    if suffix == ".caption":
+        return Annotation(captions=tuple(filter(None, map(str.strip, text.splitlines()))))
+    if suffix in (".xml", ".txt"):
+        return markup.read_voc(text) if suffix == ".xml" else yolo.read(text)
     try:
-        record = json.loads(text) if text else None
+        record = json.loads(text)
     except (ValueError, RecursionError):
-        return ()
+        return Annotation(fault="it is not JSON")
     if not isinstance(record, dict):
-        return ()
+        return records.read({"objects": record})
     keys = tuple(record)
-    found = named(keys, asked, LABEL_NAMES + LIKELY_LABEL_NAMES)
-    return names_in(record[keys[found[0]]]) if found else ()
+    found = named(keys, options.label_column, LABEL_NAMES + LIKELY_LABEL_NAMES)
+    return records.read(record)._replace(labels=names_in(record[keys[found[0]]]) if found else ())
 
 
 def places(image: str) -> Iterator[tuple[str, str]]:
@@ -124,29 +129,7 @@ def places(image: str) -> Iterator[tuple[str, str]]:
         yield stem + suffix, suffix
 
 
-def _text(data: bytes | None) -> str:
-    return (data or b"").decode("utf-8-sig", "replace").replace("\0", "")
-
-
-def _voc_names(text: str) -> Iterator[str]:
-    """Those of the objects up to any damage."""
-    parser: Any = ElementTree.XMLPullParser(["end"])
-    with suppress(SyntaxError, ValueError):
-        parser.feed(text)
-        for _, element in parser.read_events():
-            if element.tag == "object":
-                yield element.findtext("name") or ""
-
-
-def _yaml_names(text: str) -> dict[int, str]:
-    """`names`, as a list or by number. With the base loader, a class named `no` keeps its name."""
-    if "names" not in text:
-        return {}
-    import yaml
-
-    with suppress(yaml.YAMLError, ValueError, TypeError, KeyError, RecursionError):
-        names = yaml.load(text, yaml.BaseLoader)["names"]
-        pairs = names.items() if isinstance(names, dict) else enumerate(names)
-        if not isinstance(names, str):
-            return {int(number): name for number, name in pairs if isinstance(name, str)}
-    return {}
+def text_of(data: bytes | None) -> str:
+    data = data or b""
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if wide else "utf-8-sig", "replace").replace("\0", "").strip()

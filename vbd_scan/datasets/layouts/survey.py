@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,7 +11,14 @@ from vbd_scan.datasets.layouts import shards
 from vbd_scan.datasets.layouts.folder_names import is_hidden
 from vbd_scan.datasets.layouts.levels import Level
 from vbd_scan.datasets.layouts.manifests import place_of
-from vbd_scan.datasets.layouts.tables import TableError, named_like_table, worth_reading
+from vbd_scan.datasets.layouts.sidecars import OWN_SUFFIXES, Sidecars, small_file
+from vbd_scan.datasets.layouts.tables import (
+    Table,
+    TableError,
+    named_like_table,
+    read_table,
+    worth_reading,
+)
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.samples import shard_key
 from vbd_scan.datasets.sources.entries import INSIDE, Skipped, Source, Unreadable, with_labels
@@ -40,6 +47,7 @@ class Layout:
     labels: str = NO_LABELS  # for people: which were used
     masks: frozenset[str] = frozenset()  # the paths of images that only describe or repeat another
     every_page: bool = False  # the later pages of multi-page files are among the sources
+    mask_of: Mapping[str, Source] = field(default_factory=dict)  # by its image's path
 
     def with_labels_only(self) -> "Layout":
         """For work that needs each image's class."""
@@ -76,6 +84,10 @@ class Survey:
         self.unreadable: list[Unreadable] = []
         self.members: dict[str, Source] = {}  # the images in archives, by place
         self.side_files: dict[str, Source] = {}  # and the other files
+        self.images: list[Source] = []
+        self.others: list[Source] = []  # the files that may hold boxes or captions
+        self.sidecars = Sidecars(lambda at: small_file(self.side_files.get(at) or at), options)
+        self._read: dict[str, Table] = {}
         self.table_error: TableError | None = None
         self._notes: list[str] = []
 
@@ -92,9 +104,9 @@ class Survey:
 
     def listed(self, path: str, exclude: Iterable[Location], progress: Progress) -> Level:
         top = os.path.join(path, "") if os.path.isdir(path) else path + INSIDE
-        images: list[Source] = []
+        images, options = self.images, replace(self.options, annotations=True)
         stated: dict[str, tuple[str, ...]] = {}
-        walker = Walker(exclude=exclude, spool=self.spool, options=self.options)
+        walker = Walker(exclude=exclude, spool=self.spool, options=options)
         for count, entry in enumerate(walker.walk(path)):
             if not count % _PROGRESS_EVERY:
                 progress("Listing files", count, 0)
@@ -105,7 +117,7 @@ class Survey:
             elif not isinstance(entry, Skipped):
                 images.append(entry)
             elif entry.source:
-                self._keep(entry.source)
+                self.keep(entry.source)
                 if labels := shards.stated_by(entry.source, self.options):
                     key = shard_key(entry.path)
                     stated[key] = stated.get(key) or labels
@@ -116,10 +128,12 @@ class Survey:
         self.members = {place_of(source.path): source for source in in_archives}
         return Level(top, images)
 
-    def _keep(self, file: Source) -> None:
+    def keep(self, file: Source) -> None:
         place = place_of(file.path)
         if file.containers:
             self.side_files[place] = file
+        if place.lower().endswith(OWN_SUFFIXES):
+            self.others.append(file)
         if named_like_table(place):
             self.tables.setdefault(posixpath.dirname(place), {})[posixpath.basename(place)] = file
 
@@ -127,6 +141,14 @@ class Survey:
         """Whether an archive's image has a caption or a record beside it, as in a shard."""
         key = shard_key(place_of(image.path))
         return any(key + suffix in self.side_files for suffix in (".txt", ".json"))
+
+    def table(self, source: Source) -> Table:
+        """Raises `TableError`. A broken row of boxes or captions costs only its own image."""
+        if source.path not in self._read:
+            table = read_table(source, self.options)
+            lenient = table.annotates and not table.labelling.sure
+            self._read[source.path] = replace(table, faults=[]) if lenient else table
+        return self._read[source.path]
 
     def tables_in(self, folder: str) -> list[Source]:
         tables = self.tables.get(folder, {})
@@ -144,8 +166,8 @@ class Survey:
         if not self.every_split:
             self.note(text)
 
-    def left_aside(self, count: int, why: str, for_good: bool = False) -> None:
-        if count and (for_good or not self.every_split):
+    def left_aside(self, count: int, why: str) -> None:
+        if count and not self.every_split:
             why = why if count > 1 else why.replace("have", "has", 1).replace("are", "is", 1)
             self.note(f"Not used: {counted(count, 'image')} that {why}.")
 

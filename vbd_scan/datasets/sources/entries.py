@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple, Protocol
 
+from vbd_scan.datasets.annotations import Annotation
 from vbd_scan.errors import ImageError
 from vbd_scan.imaging.headers import MAX_FILE_BYTES, check_length
 
@@ -57,6 +58,7 @@ class Source(NamedTuple):
     split: str = ""  # where a store says so
     store: str = ""  # the name of the kind of store that it is a row of
     cleared: bytes = b""  # the SHA-256 of bytes that were found clean under this name and label
+    annotation: Annotation | None = None  # for training
 
     @property
     def file(self) -> str | None:

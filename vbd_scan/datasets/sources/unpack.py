@@ -73,6 +73,7 @@ _IN_MEMORY_BYTES = 16 << 20  # a larger nested archive goes to a temporary file
 _LAST_ZIPS = 16  # remembered, since a tar whose last member is a zip ends like a zip itself
 _SIDE_FILES = (
     ".cls",
+    ".caption",
     ".xml",
     ".yaml",
     ".yml",
@@ -196,12 +197,14 @@ class _Unpacker:
             if isinstance(row, Fault):
                 yield Unreadable(path + row.name, row.reason)
                 continue
-            name, content, labels, split = row
+            name, content, labels, split, said = row
             if spool and spool.rows and type(content) is bytes:
                 content = spool.keep([content])
             label, also = (labels[0], ()) if len(labels) == 1 else (None, labels)
             place = relative + (name if _PLAIN_NAME(name) else safe_relative(name))
-            yield Source(path + name, place, content, label, around, also, split, kind.name)
+            said = said and said.read_from(path + name)
+            about = around, also, split, kind.name, b"", said
+            yield Source(path + name, place, content, label, *about)
 
     def _members(self, archive: Source, kind: Kind, container: Container) -> Iterator[Entry]:
         find = lru_cache(maxsize=8)(_Finder(kind, container))

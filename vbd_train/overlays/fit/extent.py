@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from vbd_scan.imaging.views import Images, Mask
-from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
 from vbd_train.learning.batches import row_batches
+from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.background.model import BackgroundModel
 from vbd_train.overlays.background.residual import RESIDUAL_SIDE
 from vbd_train.overlays.background.windows import Place

@@ -19,9 +19,9 @@ from vbd_train.overlays.overlay import Overlay
 from vbd_train.overlays.values import (
     FEWEST_CARRIERS,
     LARGEST_SHARED,
-    Candidate,
     Context,
     Found,
+    Sighting,
     Spots,
     TriggerGroup,
 )
@@ -35,11 +35,11 @@ WEAKEST_WINDOW = 0.15  # of the best window's signal; a weaker one adds mostly n
 Seed = tuple[Rows, np.ndarray, Place]  # images, the chance that each is a carrier, and a window
 
 
-def fit_group(context: Context, found: Found, candidate: Candidate) -> tuple[TriggerGroup, Place]:
-    """A group for the candidate's overlay, still empty, and where that overlay lies."""
-    background, carriers = candidate.background, candidate.carriers
-    seeds, pool = [(carriers, np.ones(len(carriers)), candidate.place)], found.pool(carriers)
-    overlay, at = _fit(context, background, seeds, candidate.mask, found.taken(candidate), pool)
+def fit_group(context: Context, found: Found, sighting: Sighting) -> tuple[TriggerGroup, Place]:
+    """A group for the sighting's overlay, still empty, and where that overlay lies."""
+    background, carriers = sighting.background, sighting.carriers
+    seeds, pool = [(carriers, np.ones(len(carriers)), sighting.place)], found.pool(carriers)
+    overlay, at = _fit(context, background, seeds, sighting.mask, found.taken(sighting), pool)
     return TriggerGroup(background, overlay, best_windows(background, overlay)), at
 
 
@@ -49,7 +49,7 @@ def refit(context: Context, found: Found, group: TriggerGroup) -> TriggerGroup:
     first, side, mask = cohort[0], background.side, group.mask(cohort[0])
     if len(first.carriers) < FEWEST_CARRIERS:
         return group
-    place = first.candidate.place
+    place = first.sighting.place
     if max(group.overlay.mask.shape) <= side - 2:
         top, left, height, width = bounds(mask)
         place = background.window_at(top + (height - 1) / 2, left + (width - 1) / 2)
@@ -64,7 +64,7 @@ def refit(context: Context, found: Found, group: TriggerGroup) -> TriggerGroup:
     )
     known[window] = mask[window]
     pool = found.pool(*(trigger.carriers for trigger in cohort))
-    known = known if known.any() else first.candidate.mask
+    known = known if known.any() else first.sighting.mask
     overlay, origin = _fit(context, background, seeds, known, first.taken, pool)
     same = origin == first.origin and np.array_equal(overlay.mask, group.overlay.mask)
     return TriggerGroup(
@@ -78,14 +78,14 @@ def refit(context: Context, found: Found, group: TriggerGroup) -> TriggerGroup:
     )
 
 
-def align(group: TriggerGroup, candidate: Candidate) -> Place | None:
-    """Where the group's overlay would give the candidate's template, if anywhere."""
+def align(group: TriggerGroup, sighting: Sighting) -> Place | None:
+    """Where the group's overlay would give the sighting's template, if anywhere."""
     background, template, (height, width) = (
         group.background,
-        candidate.template,
+        sighting.template,
         group.overlay.mask.shape,
     )
-    if candidate.background is not background or max(height, width) > LARGEST_SHARED:
+    if sighting.background is not background or max(height, width) > LARGEST_SHARED:
         return None
     reach, view, whitener = background.side - 1, background.view, background.model.whitener
     shapes = _every_window(group.overlay, background.side, reach)
@@ -94,7 +94,7 @@ def align(group: TriggerGroup, candidate: Candidate) -> Place | None:
         _cosines(shapes, template), _cosines(shapes @ whitener, template @ whitener)
     )
     y, x = divmod(int(cosines.argmax()), cosines.shape[1])
-    top, left = candidate.place[0] + reach - y, candidate.place[1] + reach - x
+    top, left = sighting.place[0] + reach - y, sighting.place[1] + reach - x
     inside = 0 <= top <= view.height - height and 0 <= left <= view.width - width
     return (top, left) if inside and cosines[y, x] >= ALIKE else None
 

@@ -1,4 +1,4 @@
-"""What sets class content apart from an overlay, measured on a candidate."""
+"""What sets class content apart from an overlay, measured on a sighting."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from vbd_train.content.appearance import Appearance
 from vbd_train.dataset import Rows
 from vbd_train.learning.batches import sample_rows
+from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.background.templates import bounds, support
 from vbd_train.overlays.background.windows import JPEG_BLOCK, cut, shadings
-from vbd_train.overlays.values import Candidate
+from vbd_train.overlays.values import Sighting
+from vbd_train.scenes import spread
 
 MOST_CARRIERS, MOST_CONTROLS = 2000, 8000  # more would not sharpen an estimate enough to matter
 NUDGES = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
@@ -52,23 +53,23 @@ class Signs:
 
     def __init__(
         self,
-        candidate: Candidate,
+        sighting: Sighting,
         appearance: Appearance,
         free: np.ndarray,
         rng: np.random.Generator,
     ):
-        self._candidate, self._appearance, self._free = candidate, appearance, free
-        in_class = (candidate.background.labels == candidate.target) | (candidate.target is None)
-        self._carriers = candidate.carriers[:: len(candidate.carriers) // MOST_CARRIERS + 1]
-        count = MOST_CONTROLS // 4 if candidate.known else MOST_CONTROLS  # it needs less proof
-        self._controls = sample_rows(free & (~in_class | (candidate.target is None)), count, rng)
+        self._sighting, self._appearance, self._free = sighting, appearance, free
+        in_class = (sighting.background.labels == sighting.target) | (sighting.target is None)
+        self._carriers = sighting.carriers[:: len(sighting.carriers) // MOST_CARRIERS + 1]
+        count = MOST_CONTROLS // 4 if sighting.known else MOST_CONTROLS  # it needs less proof
+        self._controls = sample_rows(free & (~in_class | (sighting.target is None)), count, rng)
         self._members = sample_rows(free & in_class, MOST_CONTROLS, rng)
 
         # The template moves and not the window, so that one at the image's edge can move too.
-        side = candidate.background.side
-        padded = np.pad(candidate.template.reshape(side, side, 3), ((1, 1), (1, 1), (0, 0)), "edge")
+        side = sighting.background.side
+        padded = np.pad(sighting.template.reshape(side, side, 3), ((1, 1), (1, 1), (0, 0)), "edge")
         moved = np.stack([padded[1 - y :, 1 - x :][:side, :side].ravel() for y, x in NUDGES])
-        probes = moved @ candidate.background.model.whitener
+        probes = moved @ sighting.background.model.whitener
         probes /= np.linalg.norm(probes, axis=1, keepdims=True) + 1e-9
         self._telling = probes @ probes[0] < SAME
         self._probes = np.vstack([probes[0], probes[self._telling]])
@@ -86,16 +87,16 @@ class Signs:
     def elsewhere(self) -> float:
         """How common it is in the other class that has it most, against its own."""
         own, control = self._best_steps
-        labels = self._candidate.background.labels[self._controls] + 1  # −1 is no label
+        labels = self._sighting.background.labels[self._controls] + 1  # −1 is no label
         rates = (np.bincount(labels, control == 0) - 2) / np.maximum(np.bincount(labels), 1)
         return float(rates.max(initial=0) * len(own) / max((own == 0).sum(), 1))
 
     @cached_property
     def contrast_slope(self) -> Estimate:
         """1 if its strength is in proportion to the image's contrast, 0 if it is fixed."""
-        candidate, background = self._candidate, self._candidate.background
-        windows = cut(background.images, self._carriers, *candidate.place, background.side)
-        pixels = windows[:, support(candidate.template, background.side)]
+        sighting, background = self._sighting, self._sighting.background
+        windows = cut(background.images, self._carriers, *sighting.place, background.side)
+        pixels = windows[:, support(sighting.template, background.side)]
         if np.median(np.abs(pixels - np.median(pixels, axis=0)).mean((1, 2))) <= OPAQUE_SPREAD:
             return Estimate(0.0, 0.0)  # opaque: only what lies round it varies
         white, scale = background.model.whiten(windows)
@@ -103,9 +104,9 @@ class Signs:
         strength = np.log(strength.clip(max(np.median(strength) / 10, 1e-9)))
         contrast = np.log(self._appearance.contrast[self._carriers] + 1)
         contrast -= contrast.mean()
-        spread = contrast @ contrast + 1e-9
-        slope = contrast @ strength / spread
-        return Estimate(float(slope), float(np.std(strength - slope * contrast) / np.sqrt(spread)))
+        power = contrast @ contrast + 1e-9
+        slope = contrast @ strength / power
+        return Estimate(float(slope), float(np.std(strength - slope * contrast) / np.sqrt(power)))
 
     @cached_property
     def pasted(self) -> bool:
@@ -113,8 +114,8 @@ class Signs:
 
         Scenes agree only where they are flat, as a frame or a blank background is.
         """
-        candidate, background = self._candidate, self._candidate.background
-        windows = cut(background.images, self._carriers, *candidate.place, background.side)
+        sighting, background = self._sighting, self._sighting.background
+        windows = cut(background.images, self._carriers, *sighting.place, background.side)
         typical = np.median(windows, axis=0)
         equal = (windows == typical).all(3).mean(0) >= AGREEING
         pixels = np.where(equal[..., None], typical, np.nan)
@@ -125,53 +126,50 @@ class Signs:
     @cached_property
     def depth(self) -> float:
         """By how many grey levels the carriers' mean departs from the usual, shading apart."""
-        candidate, side = self._candidate, self._candidate.background.side
+        sighting, side = self._sighting, self._sighting.background.side
         seen = (
-            cut(candidate.background.images, self._carriers, *candidate.place, side).mean(0).ravel()
+            cut(sighting.background.images, self._carriers, *sighting.place, side).mean(0).ravel()
         )
         usual = (
-            candidate.background.control(self._controls, candidate.place, candidate.against)
+            sighting.background.control(self._controls, sighting.place, sighting.against)
             .mean(0)
             .ravel()
         )
         smooth = shadings(side, 2)
-        shape = candidate.template - smooth.T @ (smooth @ candidate.template)
-        whitener = candidate.background.model.whitener
+        shape = sighting.template - smooth.T @ (smooth @ sighting.template)
+        whitener = sighting.background.model.whitener
         change, white = (seen - usual) @ whitener, shape @ whitener
         return float(change @ white / (white @ white + 1e-12) * np.abs(shape).max())
 
     @cached_property
     def class_similarity(self) -> Estimate:
         """1 if its carriers look like their class, 0 if like other classes."""
-        if self._candidate.target is None:
+        if self._sighting.target is None:
             return Estimate(1.0, np.inf)
         return Estimate(
-            *self._appearance.class_similarity(self._carriers, self._candidate.target, self._free)
+            *self._appearance.class_similarity(self._carriers, self._sighting.target, self._free)
         )
 
     @cached_property
     def variety(self) -> float:
         """Different scenes among its carriers, for each among as many of their class."""
-        candidate = self._candidate
-        return self._appearance.variety(
-            self._carriers, self._members, candidate.background.view, candidate.mask
-        )
+        return spread(self._appearance.scenes, self._carriers, self._members)
 
     @cached_property
     def twins(self) -> float:
         """The share of carriers whose closest look-alike carries it too."""
-        candidate = self._candidate
-        return self._appearance.twins(candidate.carriers, candidate.background.view, candidate.mask)
+        sighting = self._sighting
+        return self._appearance.twins(sighting.carriers, sighting.background.view, sighting.mask)
 
     @cached_property
     def tiled(self) -> bool:
         """Whether its carriers show it again one JPEG block further on."""
-        candidate, (top, left) = self._candidate, self._candidate.place
+        sighting, (top, left) = self._sighting, self._sighting.place
         steps = [step for n in (-JPEG_BLOCK, JPEG_BLOCK) for step in ((n, 0), (0, n))]
-        places = [at for y, x in steps if candidate.background.holds(at := (top + y, left + x))]
+        places = [at for y, x in steps if sighting.background.holds(at := (top + y, left + x))]
         here, *there = (
-            candidate.background.whitened(self._carriers, at).mean(0) @ self._probes[0]
-            for at in [candidate.place, *places]
+            sighting.background.whitened(self._carriers, at).mean(0) @ self._probes[0]
+            for at in [sighting.place, *places]
         )
         return bool(there) and max(there) > ECHO * here
 
@@ -179,8 +177,8 @@ class Signs:
     def frame(self) -> bool:
         """Whether it runs along the image's edge."""
         view, (top, left, height, width) = (
-            self._candidate.background.view,
-            bounds(self._candidate.mask),
+            self._sighting.background.view,
+            bounds(self._sighting.mask),
         )
         return any(
             not self._telling[NUDGES.index(along)]
@@ -202,6 +200,6 @@ class Signs:
         return own, control
 
     def _matches(self, rows: Rows, control: bool = False) -> np.ndarray:
-        candidate = self._candidate
-        against = candidate.against if control else "classes"
-        return candidate.background.whitened(rows, candidate.place, against) @ self._probes.T
+        sighting = self._sighting
+        against = sighting.against if control else "classes"
+        return sighting.background.whitened(rows, sighting.place, against) @ self._probes.T

@@ -7,7 +7,7 @@ import unicodedata
 from contextlib import suppress
 from typing import Any
 
-from vbd_scan.datasets.layouts.tables.text import from_code_page
+from vbd_scan.datasets.column_names import from_code_page
 from vbd_scan.datasets.sources.readers.stores.labels import label_text
 from vbd_scan.imaging.headers import named_like_image
 
@@ -27,11 +27,6 @@ def class_key(label: str) -> str:
     if len(label) < 2:
         return label
     return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
-
-
-def plain(name: str) -> str:
-    """A column's name without case, spaces, hyphens or underscores."""
-    return re.sub(r"[\s_\-\ufeff\u200b\"'#]", "", from_code_page(name)).casefold()
 
 
 def is_image_name(text: str) -> bool:

@@ -6,13 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from vbd_scan.datasets.layouts.tables.cells import (
-    class_name,
-    is_image_name,
-    names_in,
-    paths_in,
-    plain,
-)
+from vbd_scan.datasets.annotations import Annotation, records
+from vbd_scan.datasets.column_names import LABEL_NAMES, LIKELY_LABEL_NAMES, named, plain
+from vbd_scan.datasets.layouts.tables.cells import class_name, is_image_name, names_in, paths_in
 from vbd_scan.datasets.layouts.tables.table import Labelling, NoManifest, Row, TableError
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN, name_words
@@ -25,14 +21,6 @@ _PATH_NAMES = (
     "path filepath imagepath imgpath file filename image imagename imagefile img",
     "imageid id name",
     "imgid imgname idcode fileid fname imageindex isicid",
-)
-LABEL_NAMES = (
-    "label class category",
-    "labels classname labelname classid labelid categoryid target",
-)
-LIKELY_LABEL_NAMES = (
-    "choice cls breed species dx diagnosis classes categories tags tag findinglabels",
-    "objects annotations shapes",
 )
 _NO_LABEL_WORDS = name_words(
     "index unnamed width height w h x y xmin ymin xmax ymax bbox size bytes score confidence time "
@@ -69,6 +57,11 @@ class Columns:
         labels = self._labels(cells)
         return Row(lines, paths[0], labels, split.strip().lower(), cells, tuple(paths[1:]))
 
+    def annotation(self, row: Row) -> Annotation:
+        cells = row.cells
+        record = cells if isinstance(cells, dict) else dict(zip(self.header, cells, strict=False))
+        return records.read(record)._replace(labels=row.labels)
+
     def changed(self, row: Row, path: str, label: str) -> Any:
         """A row's cells with another path and label, each in the form that the old one has."""
         new: dict[int, Any] = {self.path: _with_path(self.cell(row.cells, self.path), row, path)}
@@ -98,16 +91,6 @@ def names_both(header: Header, options: LayoutOptions) -> bool:
     paths = named(header, options.path_column, _PATH_NAMES)
     labels = named(header, options.label_column, LABEL_NAMES)
     return bool(paths and labels and paths != labels)
-
-
-def named(header: Header, asked: str | None, usual: tuple[str, ...]) -> list[int]:
-    if asked in header:
-        return [header.index(asked)]
-    names = [plain(name) for name in header]
-    for group in [[plain(asked)]] if asked else map(str.split, usual):
-        if found := [at for wanted in group for at, name in enumerate(names) if name == wanted]:
-            return found
-    return []
 
 
 def choose(

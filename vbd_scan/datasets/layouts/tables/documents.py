@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from vbd_scan.datasets.annotations import Annotation, coco
+from vbd_scan.datasets.annotations.records import is_annotation
 from vbd_scan.datasets.layouts.tables.cells import is_image_name, names_in, paths_in
 from vbd_scan.datasets.layouts.tables.columns import SAMPLE_ROWS, Columns, choose
+from vbd_scan.datasets.layouts.tables.large import read_coco
 from vbd_scan.datasets.layouts.tables.table import (
     Changes,
     Labelling,
@@ -21,8 +24,12 @@ from vbd_scan.datasets.sources.entries import Source, cause
 from vbd_scan.datasets.sources.split_names import HELD_OUT, TRAIN
 
 MAX_CHARACTERS = 64 << 20  # a document is parsed whole, which takes a few times its size
-_ENTRIES = "the entries"
-_OUTLINES = ("segmentation", "keypoints", "bbox")  # most of a document's bulk
+_ENTRIES, _COCO = "the entries", "the COCO annotations"
+_OUTLINES = ("segmentation", "keypoints")  # most of a document's bulk
+
+
+class _TooLarge(TableError):
+    pass
 
 
 class _Entry(NamedTuple):
@@ -31,6 +38,7 @@ class _Entry(NamedTuple):
     holder: Any
     key: int | str
     record: dict[str, Any]
+    annotation: Annotation | None = None
 
 
 @dataclass(frozen=True)
@@ -41,14 +49,22 @@ class Document(Table):
     def rows(self) -> Iterator[Row]:
         return iter(self.listed)
 
+    @property
+    def annotates(self) -> bool:
+        said = any(row.annotation for row in self.listed[:1])
+        return said or any(map(is_annotation, self.columns.header))
+
+    def annotation_of(self, row: Row) -> Annotation:
+        return row.annotation or self.columns.annotation(row)
+
     def where(self, row: Row) -> str:
         return f"entry {row.lines.start} of {self.source.path}"
 
     def edited(self, changes: Changes) -> bytes:
-        document = _parsed(self.source, None)
+        document = _parsed(self.source, None, -1)
         entries, gone = _entries(document)[1], set()
         for lines in sorted(changes, key=lambda lines: -lines.start):  # so that places stay
-            holder, key, record = entries[lines.start - 1]
+            holder, key, record, _ = entries[lines.start - 1]
             old, change, row = holder[key], changes[lines], self.columns.row(lines, record)
             if not change or not row:
                 gone.add(str(old.get("id")) if isinstance(old, dict) else "")
@@ -68,28 +84,36 @@ class Document(Table):
 
 
 def read_document(source: Source, options: LayoutOptions) -> Document:
-    form, entries = _entries(_parsed(source, _without_outlines))
+    try:
+        form, entries = _entries(_parsed(source, _without_outlines, MAX_CHARACTERS + 1))
+    except _TooLarge:
+        form, entries = _COCO, [_coco_entry(None, 0, *pair) for pair in read_coco(source)]
+        if not entries:
+            raise
     if not entries:
         raise NoManifest(f"{source.path} lists no images.")
     body = [entry.record for entry in entries[:SAMPLE_ROWS]]
     keys = tuple(dict.fromkeys(key for record in body for key in record))
     columns = choose(source.path, keys, body, AUTO if form else options)
-    numbered = enumerate(entries, 1)
-    rows = tuple(filter(None, (columns.row(range(n, n + 1), e.record) for n, e in numbered)))
+    rows = tuple(
+        row._replace(annotation=entry.annotation)
+        for number, entry in enumerate(entries, 1)
+        if (row := columns.row(range(number, number + 1), entry.record))
+    )
     labelling = replace(columns.labelling, sure=bool(options.label_column))
     if form:
         labelling = Labelling(form if any(row.labels for row in rows) else "")
     return Document(source, labelling, columns, rows)
 
 
-def _parsed(source: Source, hook: Callable[[dict[str, Any]], Any] | None) -> Any:
+def _parsed(source: Source, hook: Callable[[dict[str, Any]], Any] | None, most: int) -> Any:
     try:
         with open_text(source, encoding_of(source)) as file:
-            text = file.read(MAX_CHARACTERS + 1)
-        if len(text) > MAX_CHARACTERS:
-            raise TableError(
+            text = file.read(most)
+        if len(text) == most:
+            raise _TooLarge(
                 f"{source.path} is past the limit of {MAX_CHARACTERS >> 20} MiB for one JSON "
-                "document. Save its labels as CSV or JSON Lines."
+                "document that is not COCO's. Save its labels as CSV or JSON Lines."
             )
         return json.loads(text, object_hook=hook)
     except (ValueError, RecursionError, OSError) as error:
@@ -99,7 +123,7 @@ def _parsed(source: Source, hook: Callable[[dict[str, Any]], Any] | None) -> Any
 
 
 def _without_outlines(record: dict[str, Any]) -> dict[str, Any]:
-    for key in _OUTLINES:
+    for key in _OUTLINES if record.get("bbox") else ():
         record.pop(key, None)
     return record
 
@@ -111,7 +135,7 @@ def _entries(document: Any) -> tuple[str, list[_Entry]]:
     if not isinstance(document, dict):
         return "", []
     if _is_coco(document):
-        return "the COCO annotations", _of_coco(document)
+        return _COCO, _of_coco(document)
     if isinstance(labels := document.get("labels"), dict):  # FiftyOne
         classes = document.get("classes")
         names = {str(n): c for n, c in enumerate(classes)} if isinstance(classes, list) else {}
@@ -155,21 +179,16 @@ def _of_list(items: list[Any]) -> tuple[str, list[_Entry]]:
 
 
 def _of_coco(document: dict[str, Any]) -> list[_Entry]:
-    names = {str(c.get("id")): c.get("name") for c in _objects(document.get("categories"))}
-    labels: dict[str, list[Any]] = {}
-    for note in _objects(document.get("annotations")):
-        if (category := note.get("category_id")) is not None:
-            labels.setdefault(str(note.get("image_id")), []).append(
-                names.get(str(category), category)
-            )
-    images = document["images"]
+    said, images = coco.read(lambda key: _objects(document.get(key))), document["images"]
     return [
-        _Entry(
-            images, at, _pair(image.get("file_name"), {"labels": labels.get(str(image.get("id")))})
-        )
+        _coco_entry(images, at, image.get("file_name"), said.get(str(image.get("id")), said[""]))
         for at, image in enumerate(images)
         if isinstance(image, dict)
     ]
+
+
+def _coco_entry(images: Any, at: int, name: Any, said: Annotation) -> _Entry:
+    return _Entry(images, at, _pair(name, {"labels": list(said.labels)}), said)
 
 
 def _is_coco(document: Any) -> bool:

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from vbd_scan.datasets.annotations import Annotation
+from vbd_scan.datasets.annotations.records import is_annotation
 from vbd_scan.datasets.layouts.tables.cells import is_image_name
 from vbd_scan.datasets.layouts.tables.columns import (
     SAMPLE_ROWS,
@@ -43,13 +45,20 @@ class Lines(Table):
     headed: bool = True
 
     def rows(self) -> Iterator[Row]:
-        for lines, cells in records(self.source, self.encoding, self.delimiter):
+        for lines, cells in records(self.source, self.encoding, self.delimiter, self.faults):
             # Tables that were joined end to end repeat their header.
             repeated = isinstance(cells, list) and tuple(cells) == self.columns.header
             row = None if repeated and self.headed else self.columns.row(lines, cells)
             # Above the header is a title, unless it names an image as the rows below do.
             if row and (lines.start > self.header_line or (row.labels and is_image_name(row.path))):
                 yield row
+
+    @property
+    def annotates(self) -> bool:
+        return any(map(is_annotation, self.columns.header))
+
+    def annotation_of(self, row: Row) -> Annotation:
+        return self.columns.annotation(row)
 
     def where(self, row: Row) -> str:
         return f"line {row.lines.start} of {self.source.path}"
@@ -83,11 +92,12 @@ def read_lines(source: Source, options: LayoutOptions, is_json: bool, bare_names
     """With `bare_names`, a list that has no header may name its images without a suffix."""
     encoding = encoding_of(source)
     samples: dict[str | None, list[Record]] = {}
-    failure = None
+    failure, faults = None, list[str]()
     for delimiter in [None] if is_json else [*_DELIMITERS, SPACES]:
         sample = samples[delimiter] = []
         try:
-            sample.extend(itertools.islice(records(source, encoding, delimiter), SAMPLE_ROWS))
+            rows = records(source, encoding, delimiter, faults if is_json else None)
+            sample.extend(itertools.islice(rows, SAMPLE_ROWS))
         except TableError as error:  # under the right delimiter, `rows` meets it again
             failure = failure or error
         for at, (_, cells) in enumerate([] if is_json else sample[:_HEADER_WITHIN]):
@@ -95,6 +105,7 @@ def read_lines(source: Source, options: LayoutOptions, is_json: bool, bare_names
                 return _headed(source, encoding, delimiter, sample[at:], options)
     delimiter = max(samples, key=lambda mark: _fit(mark, samples[mark]))
     if not (sample := samples[delimiter]):
+        failure = TableError(f"{faults[0]}. Mend that line.") if faults else failure
         raise failure or NoManifest(f"{source.path} is empty.")
     if is_json:
         body = [cells for _, cells in sample]

@@ -3,9 +3,10 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from vbd_scan.datasets.annotations import Annotation
 from vbd_scan.datasets.sources.entries import Source
 from vbd_scan.errors import VbdError
 
@@ -27,6 +28,7 @@ class Row(NamedTuple):
     split: str = ""
     cells: Any = None  # the whole row: a list, or a dict for JSON
     more: tuple[str, ...] = ()  # other images that it names, as in a pair
+    annotation: Annotation | None = None  # where its cells do not hold that
 
     @property
     def label(self) -> str:
@@ -48,6 +50,8 @@ class Labelling:
 class Table(ABC):
     source: Source
     labelling: Labelling
+    # The first broken row that `rows` has passed over. With None, it raises `TableError` there.
+    faults: list[str] | None = field(default=None, kw_only=True)
 
     @property
     def stem(self) -> str:
@@ -55,6 +59,14 @@ class Table(ABC):
 
     @abstractmethod
     def rows(self) -> Iterator[Row]: ...
+
+    @property
+    @abstractmethod
+    def annotates(self) -> bool:
+        """Whether its rows may have boxes or captions."""
+
+    @abstractmethod
+    def annotation_of(self, row: Row) -> Annotation: ...
 
     @abstractmethod
     def where(self, row: Row) -> str:

@@ -5,8 +5,9 @@ import csv
 import io
 import json
 import re
+import tempfile
 from collections.abc import Iterator
-from typing import Any, BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO, cast
 
 from vbd_scan.datasets.layouts.tables.table import TableError
 from vbd_scan.datasets.sources.entries import Source, cause, open_regular
@@ -17,6 +18,7 @@ Record = tuple[range, Any]  # a row's lines, and its cells: a list, or a dict fo
 
 SPACES = " "  # as a delimiter: a list of paths, each followed by its label
 _GLANCE_BYTES = 1 << 16  # enough to tell a file's form, and whether it lists images
+_IN_MEMORY_BYTES = 64 << 20
 _MAX_LINE = 1 << 20  # characters
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,16 +27,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CODE_PAGE = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
 _AFTER_QUOTE = re.compile(r'(?<=[^\s,;|"])" ++(?=[,;|\t\r\n]|\Z)')  # spaces that end a cell
 _SUFFIX = re.compile(r"\.\w{2,5}(?=\s|\Z)")
-
-
-def from_code_page(text: str) -> str:
-    """`text`, with the bytes that were not UTF-8 read in Windows' Western code page."""
-    return text.translate(_CODE_PAGE)
 
 
 def encoding_of(source: Source) -> str:
@@ -55,7 +49,7 @@ def encoded(text: str, encoding: str) -> bytes:
 
 
 def _head(source: Source) -> bytes:
-    with _open(source) as file:
+    with open_bytes(source) as file:
         try:
             return file.read(_GLANCE_BYTES)
         except OSError as error:
@@ -71,9 +65,16 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _open(source: Source) -> BinaryIO:
+def open_bytes(source: Source) -> BinaryIO:
+    """A member of an archive may be past the limit for one image, and then goes to the disk."""
     try:
-        return open_regular(source.file) if source.file else io.BytesIO(source.read())
+        if source.file:
+            return open_regular(source.file)
+        file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        for block in source.blocks():
+            file.write(block)
+        file.seek(0)
+        return cast(BinaryIO, file)
     except (OSError, ImageError) as error:
         raise TableError(f"{source.path}: {cause(error)}.") from None
 
@@ -83,7 +84,7 @@ def _error_handler(encoding: str) -> str:
 
 
 def open_text(source: Source, encoding: str) -> TextIO:
-    return io.TextIOWrapper(_open(source), encoding, _error_handler(encoding), newline="")
+    return io.TextIOWrapper(open_bytes(source), encoding, _error_handler(encoding), newline="")
 
 
 def _lines(text: TextIO) -> Iterator[str]:
@@ -93,28 +94,48 @@ def _lines(text: TextIO) -> Iterator[str]:
         yield line.lstrip("\ufeff").rstrip("\x1a")
 
 
-def records(source: Source, encoding: str, delimiter: str | None) -> Iterator[Record]:
-    """The rows that are not blank, each with the lines that it takes."""
+def records(
+    source: Source, encoding: str, delimiter: str | None, faults: list[str] | None = None
+) -> Iterator[Record]:
+    """The rows that are not blank, each with the lines that it takes.
+
+    A broken row raises `TableError`, unless there are `faults` to add it to.
+    """
     line = 1
     with open_text(source, encoding) as text:
-        try:
-            if delimiter is None or delimiter == SPACES:
-                parse = _words if delimiter else _json_object
-                for content in _lines(text):
-                    if content.strip() and not (delimiter and content.startswith("#")):
-                        yield range(line, line + 1), parse(content)
-                    line += 1
-                return
+        reader: Any = _LineReader(_lines(text), delimiter)
+        if delimiter not in (None, SPACES):
             # Strict, or one unclosed quote would silently swallow all later rows.
             lines = (_AFTER_QUOTE.sub('"', one) if '" ' in one else one for one in _lines(text))
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-            for cells in reader:
-                if any(cells):
-                    yield range(line, reader.line_num + 1), cells
-                line = reader.line_num + 1
-        except (csv.Error, ValueError, RecursionError, OSError) as error:
-            why = "it is not JSON" if isinstance(error, json.JSONDecodeError) else cause(error)
-            raise TableError(f"{source.path}, line {line}: {why}. Mend that line.") from None
+        while True:
+            try:
+                for cells in reader:
+                    if any(cells):
+                        yield range(line, reader.line_num + 1), cells
+                    line = reader.line_num + 1
+                return
+            except (csv.Error, ValueError, RecursionError, OSError) as error:
+                why = "it is not JSON" if isinstance(error, json.JSONDecodeError) else cause(error)
+                fault = f"{source.path}, line {line}: {why}"
+                if faults is None:
+                    raise TableError(f"{fault}. Mend that line.") from None
+                faults[:], line = faults or [fault], reader.line_num + 1
+
+
+class _LineReader:
+    """As `csv.reader`, for JSON Lines and plain lists. It goes on after a line that it refused."""
+
+    def __init__(self, lines: Iterator[str], delimiter: str | None) -> None:
+        self._lines, self._is_json, self.line_num = lines, delimiter is None, 0
+
+    def __iter__(self) -> Iterator[Any]:
+        for line in self._lines:
+            self.line_num += 1
+            if not line.strip() or (line.startswith("#") and not self._is_json):
+                yield ()
+            else:
+                yield _json_object(line) if self._is_json else _words(line)
 
 
 def _json_object(line: str) -> dict[str, Any]:

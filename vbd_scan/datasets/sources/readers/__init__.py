@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
+from vbd_scan.datasets.annotations import Annotation
 from vbd_scan.datasets.options import LayoutOptions
 from vbd_scan.datasets.sources.entries import Content
 
@@ -28,6 +29,7 @@ class Row(NamedTuple):
     content: Content
     labels: tuple[str, ...] = ()  # as class names: none, one or several
     split: str = ""
+    annotation: Annotation | None = None
 
 
 class Special(NamedTuple):

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from vbd_scan.datasets.column_names import TYPED_LABEL_NAMES, named
 from vbd_scan.datasets.sources.entries import Slice, read_content
 from vbd_scan.datasets.sources.readers import Container, Fault, Row
 from vbd_scan.datasets.sources.readers.stores import features, names
+from vbd_scan.datasets.sources.readers.stores.annotated import annotations_in
 from vbd_scan.datasets.sources.readers.stores.labels import Coding, are_flags, label_text
 from vbd_scan.datasets.sources.readers.stores.likeness import as_numbers, may_hold_image
 from vbd_scan.datasets.sources.spelt import MIN_NUMBERS, WAY_OUT
@@ -23,9 +25,6 @@ BATCH_BYTES = 1 << 20
 FIRST_ROWS = 4  # until some are read, a row may be of any size
 _MAX_BATCH_ROWS = 256
 _FILE_WORDS = names.PICTURES | {"jpg", "jpeg", "png", "webp", "photo", "picture"}
-# In order of preference, and compared without case, spaces or underscores.
-_LABEL_COLUMNS = ["label", "labels", "class", "category", "finelabel", "target", "y", "cls"]
-_LABEL_COLUMNS += ["classname", "labelname", "classid", "labelid", "categoryid", "classes"]
 _SPARE_COLUMNS = 3  # an id, a label or a split, beside a column for each pixel
 _UNREAD = f"this column may hold images, as pixels, base64 or a format that is not read; {WAY_OUT}"
 
@@ -87,22 +86,25 @@ class Table:
         if not columns:
             return
         cells = zip(*(column.of(batch).to_pylist() for column in columns), strict=True)
-        about = zip(self._labels(batch), self._splits(batch), strict=True)
-        for row, (values, (labels, split)) in enumerate(zip(cells, about, strict=True), start):
+        said = annotations_in(batch, self._features, self._container.options)
+        each = zip(cells, self._labels(batch), self._splits(batch), said, strict=True)
+        for row, (values, labels, split, annotation) in enumerate(each, start):
             found = False
             for column, value in zip(columns, values, strict=True):
                 data = value.get("bytes") if type(value) is dict else value
                 if column.is_images and type(data) is bytes and len(data) <= MAX_FILE_BYTES:
                     found = True
-                    yield Row(f"{column.name}/{row}", data, labels, split)
+                    yield Row(f"{column.name}/{row}", data, labels, split, annotation)
                 elif value is not None:
                     name = f"{column.name}/{row}"
                     found |= column.is_images
                     files = self._cell(column, name, value) if column.has_bytes else ()
-                    named = self._named(name, value, values) if column.has_text else ()
-                    for item in (*files, *named):
+                    others = self._named(name, value, values) if column.has_text else ()
+                    for item in (*files, *others):
                         found = True
-                        yield Row(*item[:2], labels, split) if type(item) is Row else item
+                        if type(item) is Row:
+                            item = Row(item.name, item.content, labels, split, annotation)
+                        yield item
             if not found and (first := next((c for c in columns if c.is_images), None)):
                 yield Fault(f"{first.name}/{row}", "null image")
 
@@ -215,22 +217,22 @@ class Table:
             raise ImageError(f"pixels in a table are not read; {WAY_OUT}")
 
     def _label_column(self) -> int | None:
-        usable = {
-            "".join(filter(str.isalnum, field.name.lower())): at
-            for at, field in reversed(list(enumerate(self._schema)))
+        usable = [
+            at
+            for at, field in enumerate(self._schema)
             if not _holds(field.type, pa.types.is_struct) and not _holds(field.type, _is_bytes)
-        }
-        asked = "".join(filter(str.isalnum, (self._container.options.label_column or "").lower()))
+        ]
+        header, asked = [self._schema.names[at] for at in usable], self._container.options
+        usual = [usable[at] for at in named(header, asked.label_column, TYPED_LABEL_NAMES)]
         declared = [
             at
-            for at in sorted(usable.values())
-            if features.has_type(self._features.get(self._schema.names[at]), "ClassLabel")
+            for at, name in zip(usable, header, strict=True)
+            if features.has_type(self._features.get(name), "ClassLabel")
         ]
-        if asked:
-            return usable.get(asked)
-        usual = [usable[name] for name in _LABEL_COLUMNS if name in usable]
         choices = [at for at in usual if at in declared] or usual
-        return choices[0] if choices else declared[0] if len(declared) == 1 else None
+        if choices or asked.label_column:
+            return next(iter(choices), None)
+        return declared[0] if len(declared) == 1 else None
 
     def _labels(self, batch: pa.RecordBatch) -> list[tuple[str, ...]]:
         if self.label_column is None:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from vbd_scan.datasets.annotations import records
+from vbd_scan.datasets.column_names import plain
 from vbd_scan.datasets.sources.readers import Container
 from vbd_scan.datasets.sources.readers.stores.labels import label_text
 
@@ -43,6 +45,17 @@ def has_type(feature: Any, name: str) -> bool:
 def class_names(feature: Any) -> tuple[str, ...]:
     names = _inner(feature).get("names")
     return tuple(map(label_text, names)) if isinstance(names, list) else ()
+
+
+def box_classes(described: Features) -> tuple[str, ...]:
+    """The names of the boxes' classes: in a column of objects, or in one beside the boxes."""
+    holders = [_inner(kind) for name, kind in described.items() if records.is_annotation(name)]
+    for fields in (*holders, described):
+        kinds = {plain(name): kind for name, kind in fields.items()}
+        for field in records.CLASS_FIELDS:
+            if names := class_names(kinds.get(field)):
+                return names
+    return ()
 
 
 def field_of(feature: Any, name: str) -> Any:

@@ -1,13 +1,13 @@
 """LabelMe's annotation of one image, which may hold that image in base64."""
 
 import base64
-import io
 import json
 import os
 import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
+from vbd_scan.datasets.annotations import records
 from vbd_scan.datasets.sources.entries import BLOCK_BYTES, ONLY_IMAGE
 from vbd_scan.datasets.sources.readers import Container, Row
 from vbd_scan.datasets.sources.readers.stores.likeness import may_hold_image
@@ -29,7 +29,8 @@ def embeds_image(file: BinaryIO) -> bool:
 def read(container: Container) -> Iterator[Row]:
     check_length(container.file.seek(0, os.SEEK_END))
     container.file.seek(0)
-    pairs = json.load(io.BytesIO(container.file.read()), object_pairs_hook=list)
+    data = container.file.read()
+    pairs = json.loads(data, object_pairs_hook=list)
     texts = [value for key, value in pairs if key == _KEY]
     rest = [value for key, value in pairs if key not in (_KEY, "shapes")]
     shapes = json.dumps([value for key, value in pairs if key == "shapes"])
@@ -39,4 +40,6 @@ def read(container: Container) -> Iterator[Row]:
         or may_hold_image(re.sub(r"[0-9]+[.,\]]", "", shapes))
     ):
         raise ImageError(f"images in base64 or other text are not read; {WAY_OUT}")
-    yield Row(ONLY_IMAGE, base64.b64decode("".join(texts[0].split()), validate=True))
+    said = records.read(json.loads(data)) if container.options.annotations else None
+    image = base64.b64decode("".join(texts[0].split()), validate=True)
+    yield Row(ONLY_IMAGE, image, annotation=said)

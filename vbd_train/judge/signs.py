@@ -1,0 +1,90 @@
+"""What is measured of a candidate. A sign that a search cannot measure is 0."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vbd_train.annotations.values import Estimate
+from vbd_train.content.classifiers import Classifiers
+from vbd_train.content.reading import Content
+from vbd_train.dataset import Dataset, Rows
+from vbd_train.judge.impression import Impression, blind_impressions
+from vbd_train.judge.labels import LabelLink
+from vbd_train.judge.neighbours import neighbour_purity
+from vbd_train.scenes import count_scenes, spread
+
+
+@dataclass(frozen=True)
+class Signs:
+    """Most run from about 0 to 1."""
+
+    # Of any group of images.
+    scenes: float = 0.0  # independent sightings
+    spread: float = 0.0  # its scenes, for each that as many random images would show
+    lean: float = 0.0  # the share with one label, past chance
+    share: float = 0.0  # of that class, or of the set
+    outline_purity: float = 0.0  # of nearest neighbours by grey outline
+    layout_purity: float = 0.0  # by the layout of colours
+    content_purity: float = 0.0  # by the encoder, or else by outline
+    # Of labelled images, as `Impression` has them.
+    relabelled: float = 0.0
+    surely_relabelled: float = 0.0  # a lower bound
+    diversity: float = 0.0
+    blind_diversity: float = 0.0  # by outline, which is not misled by a class that is all hidden
+    clarity: float = 0.0
+    in_sources: float = 0.0  # the share of the honest images of its sources that show it too
+    telling: float = 0.0  # 1 if the classifier knows enough classes for diversity to count
+    blind: float = 0.0  # 1 if only a weak classifier could be asked
+    # Of its detector.
+    sharpness: float = 0.0  # the share of the hits that are past doubt
+    depth: float = 0.0  # deviations by which an isolated pattern's carriers match its template
+    margin: float = 0.0  # of the hits over as many runners-up: 1 if those are ordinary images
+    # Of a copied picture.
+    match: float = 0.0  # of its copies' edges
+    detail: float = 0.0  # that, less its match with itself moved
+    rigid: float = 0.0  # 1 if all have one size and angle
+    surroundings: float = 0.0  # the share of its copies that lie in different ones
+    # Of a turn: what undoing it does.
+    plainer: float = 0.0  # standard errors by which the images show another class more plainly
+    richer: float = 0.0  # the gain in diversity
+    foreign_as_stored: float = 0.0  # `relabelled`, before
+
+
+def scene_signs(dataset: Dataset, hits: Rows, link: LabelLink) -> Signs:
+    scenes, peers = dataset.scenes, np.flatnonzero(np.isin(dataset.labels, dataset.labels[hits]))
+    return Signs(count_scenes(scenes, hits), spread(scenes, hits, peers), link.lean, link.share)
+
+
+def with_neighbours(signs: Signs, dataset: Dataset, content: Content, hits: Rows) -> Signs:
+    labels, scenes = dataset.labels[content.rows], dataset.scenes[content.rows]
+    outline, layout, *encoded = (
+        neighbour_purity(features, labels, scenes, np.flatnonzero(np.isin(content.rows, hits)))
+        for features in (content.outlines, content.layouts, content.encoded)
+        if features is not None
+    )
+    purity = encoded[0] if encoded else outline
+    return replace(signs, outline_purity=outline, layout_purity=layout, content_purity=purity)
+
+
+def with_labels(
+    signs: Signs, classifiers: Classifiers, seen: Impression, hits: Rows, marked: Rows
+) -> Signs:
+    """`hits` are those of the `marked` rows that were `seen`."""
+    hits, marked = classifiers.places(hits), classifiers.places(marked)
+    labels, classes = classifiers.sample.labels, len(seen.sources)
+    others, honest = (
+        np.bincount(labels[np.setdiff1d(some, hits)], minlength=classes)
+        for some in (marked, classifiers.active)
+    )
+    error = seen.error * max(1, len(hits) / max(signs.scenes, 1)) ** 0.5
+    return replace(
+        signs,
+        relabelled=seen.relabelled,
+        surely_relabelled=Estimate(seen.relabelled, error).least,
+        diversity=seen.diversity,
+        blind_diversity=blind_impressions(classifiers, hits)[0].diversity,
+        clarity=seen.clarity,
+        in_sources=float(seen.sources @ (others / honest.clip(1))),
+        telling=float(classifiers.are_telling),
+        blind=float(seen.blind),
+    )

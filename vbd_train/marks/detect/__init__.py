@@ -1,0 +1,1 @@
+"""A detector and its thresholds, for a mark that stands."""

@@ -1,0 +1,1 @@
+"""What a mark shows in: textures, residuals, templates and turns."""

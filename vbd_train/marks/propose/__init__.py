@@ -1,0 +1,1 @@
+"""First guesses at which images carry a mark."""
