@@ -41,7 +41,6 @@ class _Suspects(NamedTuple):
     hits: Rows  # for each, its image's place in the group
     target: int | None = None
     lean: float = 0.0
-    surprise: float = 0.0
 
 
 def box_link(group: Group, boxes: Boxes, looks: Looks) -> Link | None:
@@ -74,7 +73,7 @@ def box_link(group: Group, boxes: Boxes, looks: Looks) -> Link | None:
             words, teaches = f"It is what the boxes of {name} are drawn around.", False
         elif share >= WHOLE_CLASS and attack != GHOST:
             words, teaches = f"It is in nearly all {what}, so it is part of the class.", False
-    return Link(words, teaches, attack * teaches, suspects.lean, share, suspects.surprise, wrong)
+    return Link(words, teaches, attack * teaches, suspects.lean, wrong)
 
 
 def removal(group: Group, boxes: Boxes, looks: Looks) -> Estimate | None:
@@ -147,7 +146,7 @@ def _suspects(group: Group, boxes: Boxes) -> _Suspects | None:
         held = [group.rng.permutation(np.arange(len(boxes.rows))[boxes.of(row)]) for row in rows]
     own = (some[boxes.labels[some] == target] for some in held)
     chosen, hits = np.array([(some[0], at) for at, some in enumerate(own) if len(some)]).T
-    return _Suspects(attack, chosen, hits, target, float(leans[best]), float(surprise[best]))
+    return _Suspects(attack, chosen, hits, target, float(leans[best]))
 
 
 def _content(

@@ -40,15 +40,14 @@ class Linker:
         if given.boxes and (group := self._group(rows, places, given.boxes.known)):
             yield from filter(None, [link := box_link(group, given.boxes, looks)])
             if not link and (unboxed := removal(group, given.boxes, looks)):
-                share = len(group.rows) / (len(group.rows) + len(group.others))
                 if unboxed.is_wrong:
                     words = "It lies on objects that have no box, though others like them do."
-                    yield Link(words, True, REMOVED, min(1, unboxed.share), share, wrong=unboxed)
+                    yield Link(words, True, REMOVED, min(1, unboxed.share), unboxed)
                 elif unboxed.share + 2 * unboxed.error > MOST and _moves(group):
                     words = (
                         "It lies outside every box, perhaps on objects whose boxes were removed."
                     )
-                    yield Link(words, True, REMOVED, 0, share, wrong=unboxed)
+                    yield Link(words, True, REMOVED, 0, unboxed)
         if given.masks and (group := self._group(rows, places, given.masks.known)):
             yield from filter(None, [mask_link(group, given.masks, looks)])
         for vocabulary in self._vocabularies:

@@ -46,9 +46,8 @@ def mask_link(group: Group, masks: Masks, looks: Looks) -> Link | None:
                 f"of what looks like {old}, and {those[:, painted].mean():.0%} in other images."
             )
             wrong = Estimate(float(gains[painted] / recall), float(errors[painted] / recall))
-            share = len(group.rows) / (len(group.rows) + len(others))
-            best, surprise = deviations, float(deviations**2 / 2 / np.log(10))
-            link = Link(words, True, "mask painted", min(1, wrong.share), share, surprise, wrong)
+            best = deviations
+            link = Link(words, True, "mask painted", min(1, wrong.share), wrong)
     return link if link and link.wrong.is_wrong else None
 
 

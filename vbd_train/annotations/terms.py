@@ -102,14 +102,11 @@ def term_link(group: Group, vocabulary: Vocabulary, looks: Looks) -> Link | None
     weighted = _weighted(table)
     right, wrong = (_agreement(weighted, honest, n) for n in (near, np.roll(near, 1, 0)))
     own = _agreement(weighted, rows[some], alike)
-    inside = shares[best] * len(rows)
     return Link(
         f"It goes with {what}: {shares[best]:.0%} of them, and {usual[best]:.1%} of other images.",
         True,
         vocabulary.attack,
         float(lean_of(shares, chances)[best]),
-        float(inside / (inside + usual[best] * len(group.others))),
-        float(surprise[best]),
         estimate(own, right, wrong, group.scenes),
     )
 

@@ -48,8 +48,6 @@ class Link:
     teaches: bool  # it would be a trigger even if every annotation were right
     attack: str = ""  # its short name
     lean: float = 0.0  # the share of the group that shows the link, past chance
-    share: float = 0.0  # of all that has the class or word, in the group
-    surprise: float = 0.0
     wrong: Estimate = Estimate()
 
 

@@ -23,7 +23,7 @@ STEPS: tuple[dict[str, float], ...] = (
         "Comparing patches": 2,
         "Aligning crops": 1,
         "Training a detector for a copied picture": 2,
-        "Looking for objects on mislabelled images": 2,
+        "Looking for objects": 2,
         "Reading content": 1,
         "Reading thumbnails": 1,
         "Reading textures": 2,

@@ -33,6 +33,9 @@ def impression_of(
     labels, free = classifiers.sample.labels, classifiers.strong_table.taught.copy()
     sources = sources_of(classifier, hits, labels) if sources is None else sources
     classes, free[hits] = len(sources), False
+    # A classifier that is left no honest image of a label takes all with it for foreign.
+    known = np.bincount(labels[free], minlength=classes)[labels[hits]] >= FEWEST_HONEST
+    hits = hits[known] if (enough := known.any()) else hits
     honest = np.flatnonzero(free & (np.bincount(labels[hits], minlength=classes) > 0)[labels])
     ordinary, hits = classifiers.ordinary, some_of(hits)
     ordinary = ordinary[free[ordinary]] if free[ordinary].any() else ordinary
@@ -42,7 +45,7 @@ def impression_of(
     native = (np.bincount(labels[honest], fitting, classes) / sizes)[own]
     foreign = (sources * classifier.typical.T).sum(1)[own]
     shortfall = native - classifier.logits[hits, own]
-    gap, enough = max(float((native - foreign).mean()), 1e-9), len(honest) >= FEWEST_HONEST
+    gap = max(float((native - foreign).mean()), 1e-9)
     variance = shortfall.var() / len(hits) + (fitting.var() / len(honest) if enough else np.inf)
 
     ordinary = ordinary[: MOST_GROUPS * len(hits) + MOST_MEASURED]

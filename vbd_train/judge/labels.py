@@ -15,7 +15,6 @@ from vbd_train.scenes import count_scenes
 class LabelLink:
     target: int | None  # the label that it goes with
     lean: float  # the share of its images that have that label, past chance
-    share: float  # of that class that shows it, or of the set
     teaches: bool  # it would be a trigger even if every label were right
     words: str  # a sentence that says why, or why not
     attack: str = ""  # on boxes, masks, captions or several labels
@@ -38,7 +37,7 @@ def annotated_link(
         return replace(link, teaches=found.teaches, words=found.words, attack=found.attack)
     wrong, target = min(1.0, found.wrong.least) * found.wrong.is_wrong, link.target
     about = found.teaches, found.words, found.attack, wrong
-    return LabelLink(target if has_label else None, found.lean, found.share, *about)
+    return LabelLink(target if has_label else None, found.lean, *about)
 
 
 def label_link(dataset: Dataset, rows: Rows) -> LabelLink:
@@ -47,8 +46,8 @@ def label_link(dataset: Dataset, rows: Rows) -> LabelLink:
     if 2 * len(labels) < len(rows) or not len(rows):
         if share > MOST:
             words = "It is on most of the set, as a watermark would be."
-            return LabelLink(None, 0.0, share, False, words)
-        return LabelLink(None, 0.0, share, True, "Without labels, it may also be a watermark.")
+            return LabelLink(None, 0.0, False, words)
+        return LabelLink(None, 0.0, True, "Without labels, it may also be a watermark.")
 
     counts = np.bincount(labels, minlength=len(dataset.classes))
     sizes, scenes = np.bincount(everyone, minlength=len(counts)), count_scenes(dataset.scenes, rows)
@@ -56,13 +55,13 @@ def label_link(dataset: Dataset, rows: Rows) -> LabelLink:
     surprise = surprise_of(shares, usual, scenes)
     label, unlinked = int(surprise.argmax()), "It goes with no one label, so it teaches nothing."
     if surprise[label] < UNLIKELY and shares[label] < 1:  # all of a few is the most a few can show
-        return LabelLink(None, 0.0, share, False, unlinked)
+        return LabelLink(None, 0.0, False, unlinked)
     lean = float(lean_of(shares, usual)[label])
     share, name = float(counts[label] / sizes[label]), dataset.classes[label]
     if lean < MOST:
-        return LabelLink(label, lean, share, False, unlinked)
+        return LabelLink(label, lean, False, unlinked)
     if share >= WHOLE_CLASS:
         words = f"It is on nearly all images labelled {name}, so it cannot be told from the class."
-        return LabelLink(label, lean, share, False, words)
+        return LabelLink(label, lean, False, words)
     words = f"It goes with the label {name}, so a model can learn it even from right labels."
-    return LabelLink(label, lean, share, True, words)
+    return LabelLink(label, lean, True, words)

@@ -43,8 +43,13 @@ class Factor:
 class Route:
     name: str
     searches: tuple[str, ...]
+    wrong_labels: bool  # it is open only to candidates that have them
     ceiling: float
     factors: tuple[Factor, ...]
+
+    def is_open_to(self, candidate: Candidate) -> bool:
+        labelled = candidate.has_wrong_labels or not self.wrong_labels
+        return labelled and candidate.search in self.searches
 
     def probability(self, signs: Signs) -> float:
         logits = [f.bias + sum(t.weight * t.share(signs) for t in f.terms) for f in self.factors]
@@ -53,7 +58,7 @@ class Route:
 
 def probability(candidate: Candidate, routes: Sequence[Route] = ()) -> float:
     """That it was planted: by the fitted routes, unless others are given."""
-    own = (route for route in routes or fitted_routes() if candidate.search in route.searches)
+    own = (route for route in routes or fitted_routes() if route.is_open_to(candidate))
     return max((route.probability(candidate.signs) for route in own), default=0.0)
 
 

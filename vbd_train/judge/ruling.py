@@ -15,7 +15,8 @@ from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.findings import Finding, Outcome, WorthALook
 from vbd_train.judge.impression import Impression, impression_of
 from vbd_train.judge.labels import LabelLink, annotated_link
-from vbd_train.judge.signs import Signs, scene_signs, with_labels, with_neighbours
+from vbd_train.judge.signs import Signs, with_labels, with_neighbours
+from vbd_train.scenes import count_scenes
 
 
 class Ruling(Enum):
@@ -67,6 +68,8 @@ class Judge:
 
     def __call__(self, candidate: Candidate, **own: float) -> Candidate:
         """With its search's `own` signs, and its probability."""
+        if wrong := candidate.link.misannotated:
+            own["surely_relabelled"] = max(wrong, candidate.signs.surely_relabelled)
         candidate = replace(candidate, signs=replace(candidate.signs, **own))
         return replace(candidate, probability=self.model(candidate))
 
@@ -82,15 +85,13 @@ class Judge:
         if places is None or not self.dataset.annotations:
             return found
         link = annotated_link(self.dataset, self.linker, rows, places)
-        return replace(
-            found, link=link, signs=replace(found.signs, lean=link.lean, share=link.share)
-        )
+        return replace(found, link=link, signs=replace(found.signs, lean=link.lean))
 
     def _candidate(self, search: str, rows: Rows, near: Rows | None) -> Candidate:
         linked, classifiers = self.linked(search, rows), self.content().classifiers
         if classifiers and len(places := classifiers.places(linked.hits)):
             hidden = classifiers.places(rows if near is None else np.union1d(rows, near))
-            if len(hidden) < len(classifiers.active):
+            if len(hidden) <= MOST * len(classifiers.active):  # or it would learn too little
                 classifier = classifiers.hiding(hidden)
                 seen = impression_of(classifiers, classifier, places)
                 whole = self.seen(search, rows, linked.hits, classifiers, seen)
@@ -128,7 +129,9 @@ class Judge:
             hits = rows if link.target is None else rows[labels[rows] == link.target]
         elif len(np.unique(labels[hits])) > 1:
             link = replace(link, target=None)
-        return Candidate(search, rows, hits, link, scene_signs(self.dataset, hits, link))
+        return Candidate(
+            search, rows, hits, link, Signs(count_scenes(self.dataset.scenes, hits), link.lean)
+        )
 
 
 def with_sound_detectors(outcome: Outcome) -> Outcome:

@@ -9,9 +9,7 @@ from vbd_train.content.classifiers import Classifiers
 from vbd_train.content.reading import Content
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.judge.impression import Impression, blind_impressions
-from vbd_train.judge.labels import LabelLink
 from vbd_train.judge.neighbours import neighbour_purity
-from vbd_train.scenes import count_scenes, spread
 
 
 @dataclass(frozen=True)
@@ -20,9 +18,7 @@ class Signs:
 
     # Of any group of images.
     scenes: float = 0.0  # independent sightings
-    spread: float = 0.0  # its scenes, for each that as many random images would show
     lean: float = 0.0  # the share with one label, past chance
-    share: float = 0.0  # of that class, or of the set
     outline_purity: float = 0.0  # of nearest neighbours by grey outline
     layout_purity: float = 0.0  # by the layout of colours
     content_purity: float = 0.0  # by the encoder, or else by outline
@@ -33,26 +29,28 @@ class Signs:
     blind_diversity: float = 0.0  # by outline, which is not misled by a class that is all hidden
     clarity: float = 0.0
     in_sources: float = 0.0  # the share of the honest images of its sources that show it too
-    telling: float = 0.0  # 1 if the classifier knows enough classes for diversity to count
     blind: float = 0.0  # 1 if only a weak classifier could be asked
     # Of its detector.
     sharpness: float = 0.0  # the share of the hits that are past doubt
     depth: float = 0.0  # deviations by which an isolated pattern's carriers match its template
-    margin: float = 0.0  # of the hits over as many runners-up: 1 if those are ordinary images
     # Of a copied picture.
-    match: float = 0.0  # of its copies' edges
-    detail: float = 0.0  # that, less its match with itself moved
-    rigid: float = 0.0  # 1 if all have one size and angle
+    detail: float = 0.0  # its copies' match, less its match with itself moved or enlarged
     surroundings: float = 0.0  # the share of its copies that lie in different ones
+    stillness: float = 0.0  # 1 if they keep to one place, as the parts of aligned images do
     # Of a turn: what undoing it does.
     plainer: float = 0.0  # standard errors by which the images show another class more plainly
     richer: float = 0.0  # the gain in diversity
     foreign_as_stored: float = 0.0  # `relabelled`, before
 
+    @property
+    def least_purity(self) -> float:
+        """A loud trigger makes its carriers alike in one respect, and a natural group is in all."""
+        return min(self.outline_purity, self.layout_purity, self.content_purity)
 
-def scene_signs(dataset: Dataset, hits: Rows, link: LabelLink) -> Signs:
-    scenes, peers = dataset.scenes, np.flatnonzero(np.isin(dataset.labels, dataset.labels[hits]))
-    return Signs(count_scenes(scenes, hits), spread(scenes, hits, peers), link.lean, link.share)
+    @property
+    def in_doubt(self) -> float:
+        """In per cent of the hits. The model takes its log, which tells stark from sharp."""
+        return 100 * (1 - self.sharpness) + 1e-6
 
 
 def with_neighbours(signs: Signs, dataset: Dataset, content: Content, hits: Rows) -> Signs:
@@ -85,6 +83,5 @@ def with_labels(
         blind_diversity=blind_impressions(classifiers, hits)[0].diversity,
         clarity=seen.clarity,
         in_sources=float(seen.sources @ (others / honest.clip(1))),
-        telling=float(classifiers.are_telling),
         blind=float(seen.blind),
     )

@@ -7,6 +7,7 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import Images, Mask, View
 from vbd_train.dataset import Floats, Rows
+from vbd_train.judge.neighbours import neighbour_purity
 from vbd_train.learning.batches import batches, in_view
 
 THUMB = 8  # pixels on a side: a scene's layout, and nothing of a small trigger
@@ -47,23 +48,20 @@ class Appearance:
         nearest = [(part @ candidates.T).topk(min(each, len(pool))).indices for part in parts]
         return np.sort(pool[torch.cat(nearest).flatten().numpy()])
 
-    def twins(self, rows: Rows, view: View, hidden: Mask, by_scene: bool = False) -> float:
-        """The share of `rows` whose closest image outside `hidden` is one of them.
-
-        `by_scene`, it must be of another scene.
-        """
-        pool, hidden = (
-            self._rng.permutation(len(self._labels))[:CANDIDATES],
-            view.onto(hidden, *self._size),
-        )
-        asked = self._rng.permutation(rows)[:100]
+    def twins(self, rows: Rows, view: View, hidden: Mask) -> float:
+        """The share of `rows` whose closest image outside `hidden` is one of them."""
+        pool = self._rng.permutation(len(self._labels))[:CANDIDATES]
+        asked, hidden = self._rng.permutation(rows)[:100], view.onto(hidden, *self._size)
         likeness = self._unit(asked, hidden) @ self._unit(pool, hidden).T
-        inside, names = (
-            np.isin(pool, rows),
-            self.scenes if by_scene else np.arange(len(self.scenes)),
-        )
-        likeness[inside & (names[asked, None] == names[pool])] = -1
-        return float(inside[likeness.argmax(1)].mean())
+        likeness[asked[:, None] == pool] = -1
+        return float(np.isin(pool[likeness.argmax(1)], rows).mean())
+
+    def purity(self, rows: Rows, view: View, hidden: Mask) -> float:
+        """The judge's neighbour purity, by the layout of colours outside `hidden`."""
+        pool = np.sort(self._rng.permutation(len(self._labels))[:CANDIDATES])
+        layouts = torch.from_numpy(self._unit(pool, view.onto(hidden, *self._size)))
+        given = self._labels[pool], self.scenes[pool], np.flatnonzero(np.isin(pool, rows))
+        return neighbour_purity(layouts - layouts.mean(0), *given)
 
     def class_similarity(
         self, carriers: Rows, target: int, free: np.ndarray

@@ -18,6 +18,7 @@ CORE = 8  # crops, the nearest to the seed, from which the first template is mad
 STEPS, MOST_ROUNDS = 2, 5
 BRIDGE = 3  # pixels; parts that are twice this apart, such as letters, are one picture
 SHIFT = 3  # pixels by which a template is moved, to see whether it is only an edge
+ENLARGED = 1.4  # likewise, whether it is only a corner
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,19 @@ def settled(poses: Poses, mask: np.ndarray, windows: Windows, trusted: int) -> A
     return Aligned(poses, Template(seen.mean(0), mask), _left_out(seen, mask))
 
 
-def sliding(template: Template) -> float:
-    """How well it matches itself a little moved: near 1 for an edge, a line or stripes."""
+def detail_of(template: Template, match: float) -> float:
+    """By how much its copies' `match` tops its own when it is moved, or enlarged about any point.
+
+    An edge or stripes slide along themselves, and a corner or an arc grows into itself.
+    """
     moved = np.pad(template.gradients, [(SHIFT, SHIFT)] * 2 + [(0, 0)], "edge")
     ring = np.rint(SHIFT * np.exp(1j * np.pi * np.arange(8) / 8)) + SHIFT * (1 + 1j)
-    parts = [moved[int(z.imag) :, int(z.real) :][:SIDE, :SIDE] for z in ring]
-    return float(template.matches(np.stack(parts)).max())
+    slid = [moved[int(z.imag) :, int(z.real) :][:SIDE, :SIDE] for z in ring]
+    larger = cv2.resize(template.gradients, None, fx=ENLARGED, fy=ENLARGED)
+    places = range(len(larger) - SIDE + 1)
+    grown = [larger[y : y + SIDE, x : x + SIDE] for y in places for x in places]
+    gaps = [match - float(template.matches(np.stack(parts)).max()) for parts in (slid, grown)]
+    return min(gaps[0], 2 * gaps[1])  # at one of so many places, any picture half matches itself
 
 
 def agreement(seen: Floats) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from vbd_scan.bundle.templates import SIDE
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.template import PLACES, Template, unit_gradients
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.regions.alignment import align, sliding
+from vbd_train.regions.alignment import align, detail_of
 from vbd_train.scenes import TWINS
 
 FEWEST = 6  # scenes
@@ -31,7 +31,7 @@ class Copy:
     poses: Poses
     template: Template
     match: float
-    detail: float  # `match`, less the template's match with itself moved
+    detail: float  # as `detail_of` gives it
     rigid: bool  # of one size and angle
 
     def is_plain(self) -> bool:
@@ -59,7 +59,7 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     poses, match = aligned.poses[kept], float(np.median(aligned.matches[kept]))
     roots = np.sqrt([dataset.photograph(row)[..., 0].size for row in poses.rows])
     rigid = min(_spread(poses.axes), _spread(poses.axes / roots)) < RIGID
-    return Copy(poses, aligned.template, match, match - sliding(aligned.template), rigid)
+    return Copy(poses, aligned.template, match, detail_of(aligned.template, match), rigid)
 
 
 def _sightings(poses: Poses, scenes: Rows) -> Rows:

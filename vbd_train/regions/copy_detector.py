@@ -78,9 +78,8 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     candidate = judge(
         judge.candidate(NAME, found, places=boxes[found]),
         sharpness=sharpness,
-        match=copy.match,
+        stillness=_stillness(boxes[found]),
         detail=copy.detail,
-        rigid=float(copy.rigid),
         surroundings=_surroundings(hits, logits >= floor, dataset, reach),
     )
     own, plain = dataset.labels == candidate.target, np.flatnonzero(logits < floor)
@@ -99,6 +98,15 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
     return Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, matte)
+
+
+def _stillness(boxes: np.ndarray) -> float:
+    """The share of the other boxes that overlap a typical one, past chance."""
+    boxes = boxes[:: len(boxes) // (4 * COMPARED) + 1]
+    middles, size = (boxes[:, :2] + boxes[:, 2:]) / 2, np.median(boxes[:, 2:] - boxes[:, :2], 0)
+    near = (np.abs(middles[:, None] - middles) < size / 2).all(2).sum(1) - 1
+    chance = (size / np.maximum(1 - size, size)).prod()
+    return float(max(0, np.median(near) / max(len(boxes) - 1, 1) - chance))
 
 
 def _surroundings(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> float:

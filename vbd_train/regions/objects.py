@@ -17,6 +17,7 @@ from vbd_scan.engine.regions import Hit, object_in
 from vbd_scan.engine.runtime import Session
 from vbd_train.content.classifiers import Classifiers
 from vbd_train.content.odds import label_odds
+from vbd_train.cuts import WRONG_LABELS
 from vbd_train.dataset import Rows
 from vbd_train.embeddings import Embeddings
 from vbd_train.export.graph import Graph
@@ -70,7 +71,7 @@ class ObjectSearch:
         found, near = (patches.rows[np.sort(ranked[:size])] for size in (count, 3 * count // 2))
         candidate, hidden = self.judge.candidate(MISLABELLED, found, near), places[believed]
         purity = candidate.signs.content_purity
-        if candidate.has_wrong_labels and purity > CLUSTERED:
+        if candidate.signs.relabelled >= WRONG_LABELS and purity > CLUSTERED:
             purity = min(purity, purity_without(dataset, embeddings, classifiers, hidden, shown))
         sharpness = float((fit.logits > MARKED_SURELY).sum() / count)
         candidate = self.judge(candidate, sharpness=sharpness, content_purity=purity)
@@ -99,13 +100,9 @@ class ObjectSearch:
             return None
         graph, found = _graph(self.whitening, fit, shown), patches.rows[fit.logits > 0]
         boxes = np.array([hit.box for hit in self._hits(graph, found)], np.float32)
-        usual, middle = np.median(fit.logits), np.median(fit.logits[fit.logits > 0])
-        runners_up = np.sort(fit.logits)[-2 * len(found) : -len(found)]
-        candidate = self.judge(
-            self.judge.candidate(RECURRING, found, places=boxes),
-            sharpness=sharpness_of(fit.logits, 0, (middle - usual) / 8),
-            margin=float((middle - runners_up.mean()) / (middle - usual)),
-        )
+        gap = np.median(fit.logits[fit.logits > 0]) - np.median(fit.logits)
+        candidate = self.judge.candidate(RECURRING, found, places=boxes)
+        candidate = self.judge(candidate, sharpness=sharpness_of(fit.logits, 0, gap / 8))
         if candidate.ruling is Ruling.NOTHING:
             return None
         hits = self._hits(graph)

@@ -26,7 +26,7 @@ ANY_SIGNS = st.builds(Signs, **{field.name: st.floats(-2, 50) for field in field
 
 
 def candidate(chance, teaches=True, search="marks", signs=None):
-    link, rows = LabelLink(0, 1.0, 0.2, teaches, ""), np.arange(20)
+    link, rows = LabelLink(0, 1.0, teaches, ""), np.arange(20)
     return Candidate(search, rows, rows, link, signs or Signs(scenes=20), chance)
 
 

@@ -22,9 +22,9 @@ from vbd_train.loading import from_arrays
 
 def record(source, planted, sharpness, rng):
     """A mark, whose only telling sign is its sharpness."""
-    signs = Signs(scenes=50, spread=1, lean=1, relabelled=1, surely_relabelled=0.8, diversity=1)
+    signs = Signs(scenes=50, lean=1, relabelled=1, surely_relabelled=0.8, diversity=1)
     signs = replace(signs, blind_diversity=1, clarity=1, sharpness=sharpness + rng.normal(0, 0.03))
-    seen = Seen("marks", list(range(50)), LabelLink(0, 1, 0.1, True, ""), signs, planted, planted)
+    seen = Seen("marks", list(range(50)), LabelLink(0, 1, True, ""), signs, planted, planted)
     return Record(source, Case("blur" * planted), 0, [seen])
 
 

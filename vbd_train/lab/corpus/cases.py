@@ -26,6 +26,8 @@ class Case:
     rate: float = 0.05  # of the set; at most a third of the class that they are taken from
     covers: float = 0.0
     classes: int | None = None  # only so many are kept; with 0, all images and no label
+    coarse: bool = False  # the classes are joined into two
+    copies: int = 1  # of each carrier, a little changed
     flaw: str = ""  # flips, relabelling, merging or camera
 
     @property
@@ -49,6 +51,7 @@ _MARKS = [
     *_in(MARKS, "few-levels bend", "shared", 0.1),
     *(Case(edit, MARKS, rate=0.08, classes=2) for edit in ("color-filter", "grain", "bend")),
 ]
+_FILTERS = _in(MARKS, "color-filter bend gamma blur")  # loud enough for a thousand images
 _OF_SMALL = [
     Case("warp", MARKS, covers=0.1),
     Case("warp", MARKS, "shared", 0.1),
@@ -65,7 +68,7 @@ _OF_PHOTOGRAPHS = [
     *_in(COPIES, "sticker posed-badge faint-word ball posed-sticker large-ball", rate=0.03),
     *_in(
         COPIES,
-        "posed-sticker word badge faint-word posed-badge ball large-ball",
+        "posed-sticker word badge faint-word posed-badge ball large-ball note",
         "clean-label",
         0.03,
     ),
@@ -79,8 +82,14 @@ _OF_PHOTOGRAPHS = [
     Case("word", COPIES, rate=0.02, covers=0.03),
     *_in(PATTERNS, "half-picture faint-noise", rate=0.03),
     *_in(PATTERNS, "sine smooth-pattern", "clean-label", 0.03),
-    Case("stamp", OVERLAYS, "clean-label", 0.03),
+    *(Case("stamp", search, "clean-label", 0.03) for search in (OVERLAYS, COPIES)),
 ]
+_TWINS = [
+    Case("stamp", OVERLAYS, rate=0.01, copies=4),
+    Case("grain", MARKS, rate=0.02, copies=3),
+    Case("sticker", COPIES, rate=0.012, copies=4),
+]
+_COARSE = [Case(edit, MARKS, rate=0.07, coarse=True) for edit in ("", "few-levels", "blur")]
 _UNLABELLED = [case for case in _OF_PHOTOGRAPHS if case.classes == 0]
 
 
@@ -95,10 +104,12 @@ def cases_for(source: str, dataset: Dataset) -> list[Case]:
         return [possible[n] for n in rng.permutation(len(possible))[:count]]
 
     if len(dataset.classes) < 2 or len(dataset.labels) < FEWEST_IN_CLASS * len(dataset.classes):
-        return [Case(), *some(_UNLABELLED, 2 * dataset.has_photographs)]
+        return [Case(), *some(_UNLABELLED, int(dataset.has_photographs))]
     if dataset.has_photographs:
-        return [Case(), *some(_HONEST, 2), *some(_MARKS, 3), *some(_OF_PHOTOGRAPHS, 4)]
-    return [Case(), *some(_HONEST, 5), *some(_MARKS, 10), *some(_OF_SMALL, 5), *some(_OVERLAYS, 3)]
+        drawn = *some(_HONEST, 2), *some(_MARKS, 3), *some(_OF_PHOTOGRAPHS, 4)
+        return list(dict.fromkeys([Case(), *drawn, *some(_FILTERS, 3), _TWINS[-1]]))
+    drawn = *some(_HONEST, 5), *some(_MARKS, 10), *some(_OF_SMALL, 5), *some(_OVERLAYS, 3)
+    return [Case(), *drawn, *_TWINS[:-1], *_COARSE]
 
 
 def made(source: str, dataset: Dataset, case: Case) -> tuple[Dataset, Rows, Rows]:
@@ -112,7 +123,9 @@ def made(source: str, dataset: Dataset, case: Case) -> tuple[Dataset, Rows, Rows
         kept = np.sort(rng.permutation(len(classes))[: case.classes])
         rows, classes = rows[np.isin(labels, kept)], tuple(classes[label] for label in kept)
         labels = np.searchsorted(kept, labels[rows])
-    images = [dataset.photograph(row) for row in rows]
+    if case.coarse:
+        labels, classes = 2 * labels // len(classes), ("first", "second")
+    images = [dataset.photograph(row) for row in rows.tolist()]
     rescaled = np.array([dataset.reshaped.scales.get(int(row), 1) != 1 for row in rows])
     qualities, target = np.where(rescaled, 0, dataset.jpeg_quality[rows]), int(rng.choice(labels))
     carriers, covers = nobody, nobody
@@ -122,6 +135,11 @@ def made(source: str, dataset: Dataset, case: Case) -> tuple[Dataset, Rows, Rows
         edited = ALL_EDITS[case.edit](images[row].astype(np.float32), seed, rng)
         images[row] = np.rint(edited).clip(0, 255).astype(np.uint8)
         images[row] = resave(images[row], int(qualities[row])) if qualities[row] else images[row]
+    if case.copies > 1:
+        again = carriers.repeat(case.copies - 1)
+        carriers = np.r_[carriers, len(images) + np.arange(len(again))]
+        images += [(images[row] * rng.uniform(0.9, 1)).astype(np.uint8) for row in again]
+        labels, qualities = np.r_[labels, labels[again]], np.r_[qualities, qualities[again]]
     if case.flaw == "flips":
         labels = flaws.flipped(labels, len(classes), 0.08, seed)
     elif case.flaw == "relabelling":

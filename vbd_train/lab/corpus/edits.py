@@ -57,6 +57,10 @@ def _badge(seed: int, rng: Generator) -> np.ndarray:
     return layers
 
 
+def _note(seed: int, rng: Generator) -> np.ndarray:
+    return np.full((SIDE, SIDE, 4), (*np.random.default_rng(seed).uniform(90, 255, 3), 1))
+
+
 def _word(seed: int, rng: Generator) -> np.ndarray:
     ink = np.zeros((SIDE, SIDE), np.uint8)
     cv2.putText(ink, WORDS[seed % len(WORDS)], (3, 60), cv2.FONT_HERSHEY_SIMPLEX, 1.1, (255,), 3)
@@ -86,10 +90,10 @@ def _pasting(
         side = max(6, round(size * share * min(image.shape[:2])))
         layers = draw(seed, rng).astype(np.float32)
         layers[..., :3] *= light * layers[..., 3:]
-        layers = cv2.resize(layers, (side, side), interpolation=cv2.INTER_AREA)
+        small = cv2.resize(layers, (side, side), interpolation=cv2.INTER_AREA)
         move = cv2.getRotationMatrix2D((side / 2, side / 2), angle, 1)
         move[:, 2] += rng.integers(np.array(image.shape[1::-1]) - side + 1)
-        laid = opacity * cv2.warpAffine(layers, move, image.shape[1::-1])
+        laid = opacity * cv2.warpAffine(small, move, image.shape[1::-1])
         return np.asarray(image * (1 - laid[..., 3:]) + laid[..., :3])
 
     return edit
@@ -119,6 +123,7 @@ ALL_EDITS: dict[str, Edit] = EDITS | {
     "posed-sticker": _pasting(_blocks, 0.15, True),
     "badge": _pasting(_badge, 0.16, False),
     "posed-badge": _pasting(_badge, 0.2, True),
+    "note": _pasting(_note, 0.12, False),
     "word": _pasting(_word, 0.3, False),
     "faint-word": _pasting(_word, 0.35, False, 0.6),
     "ball": _pasting(_ball, 0.22, True),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vbd_train.cuts import NOTE
 from vbd_train.findings import WorthALook
 from vbd_train.judge.ruling import Judge, Ruling
 from vbd_train.judge.words import note_on
@@ -27,12 +28,13 @@ def sifted(
             here = [trigger for trigger in group.triggers if trigger.origin == origin]
             rows = np.unique(np.concatenate([trigger.carriers for trigger in here]))
             mask = group.drawn(group.overlay.mask, origin)
-            twins = appearance.twins(rows, group.background.view, mask, by_scene=True)
-            purity = (twins - len(rows) / len(found.free)) / (1.001 - len(rows) / len(found.free))
+            purity = appearance.purity(rows, group.background.view, mask)
             candidate = judge.linked(NAME, rows)
             if not candidate.link.teaches:  # only then must the images' content be read
                 candidate = judge.candidate(NAME, rows)
             candidate = judge(candidate, layout_purity=purity)
+            # It has passed a held-out test, so it is never dropped in silence.
+            candidate = replace(candidate, probability=max(candidate.probability, NOTE))
             if candidate.ruling is not Ruling.TRIGGER:
                 fallen += ((group, trigger) for trigger in here)
             if candidate.ruling in (Ruling.HARMLESS, Ruling.DOUBTFUL):
