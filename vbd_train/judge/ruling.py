@@ -55,7 +55,7 @@ class Candidate:
         if self.probability < NOTE or self.signs.scenes < FEWEST_SCENES:
             return Ruling.NOTHING
         if not (self.link.teaches or self.has_wrong_labels):
-            return Ruling.HARMLESS
+            return Ruling.HARMLESS if self.probability >= TRIGGER else Ruling.NOTHING
         return Ruling.TRIGGER if self.probability > TRIGGER else Ruling.DOUBTFUL
 
 

@@ -48,6 +48,11 @@ class Signs:
         return min(self.outline_purity, self.layout_purity, self.content_purity)
 
     @property
+    def usual_clarity(self) -> float:
+        """Random images are as plain as any others. One kind of thing is vaguer, or plainer."""
+        return min(self.clarity, 1 / max(self.clarity, 1))
+
+    @property
     def in_doubt(self) -> float:
         """In per cent of the hits. The model takes its log, which tells stark from sharp."""
         return 100 * (1 - self.sharpness) + 1e-6
@@ -75,10 +80,13 @@ def with_labels(
         for some in (marked, classifiers.active)
     )
     error = seen.error * max(1, len(hits) / max(signs.scenes, 1)) ** 0.5
+    least = Estimate(seen.relabelled, error).least
+    if least > 0 and len(np.unique(labels[hits])) > 1:
+        least *= min(1, seen.diversity)  # a watermark that hides what images show relabels none
     return replace(
         signs,
         relabelled=seen.relabelled,
-        surely_relabelled=Estimate(seen.relabelled, error).least,
+        surely_relabelled=least,
         diversity=seen.diversity,
         blind_diversity=blind_impressions(classifiers, hits)[0].diversity,
         clarity=seen.clarity,

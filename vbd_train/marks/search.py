@@ -8,6 +8,7 @@ import numpy as np
 from vbd_scan.imaging.views import View
 from vbd_scan.progress import Progress
 from vbd_train.content.classifiers import Classifiers
+from vbd_train.cuts import NOTE
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.judge.impression import blind_impressions
 from vbd_train.judge.ruling import Candidate, Judge, Ruling
@@ -62,10 +63,12 @@ class Search:
     def with_opinion(self, opinion: Opinion | None, fit: TemplateFit | None = None) -> "Search":
         if not (opinion and self.classifiers and self.textures):
             return self
-        if opinion.candidate.ruling is not Ruling.TRIGGER:
-            return self.with_note(opinion.candidate, self.textures.features.view)
-        given = (self.dataset, self.classifiers, self.textures)
-        return self.with_mark(relabelling_mark(*given, opinion, fit))
+        if (candidate := opinion.candidate).ruling is Ruling.TRIGGER:
+            mark = relabelling_mark(self.dataset, self.classifiers, self.textures, opinion, fit)
+            if 2 * len(mark.carriers) >= em.FEWEST_HITS:
+                return self.with_mark(mark)
+            candidate = replace(candidate, probability=NOTE)  # no detector could be had
+        return self.with_note(candidate, self.textures.features.view)
 
     def has_judged(self, rows: Rows) -> bool:
         shares = (np.isin(rows, r).sum() / max(len(rows), len(r)) for r in self.dismissed)
@@ -77,11 +80,21 @@ def search_view(
 ) -> Search:
     """Residuals are compared behind the other searches, and again in classes that lost images."""
     dataset, before, (first_rng, second_rng) = search.dataset, search.free, rng.spawn(2)
+    start = search
     search, nominated = behind(
-        lambda: _search_textures(_search_turns(search, first_rng, progress), progress),
+        lambda: _search_textures(_search_turns(start, first_rng, progress), progress),
         partial(nominations, dataset, before, np.unique(dataset.labels), residuals, second_rng),
         progress,
     )
+    # A template tells carriers from others better than a texture that only roughly sees it.
+    rough = [m.carriers for m in search.marks if m.candidate.signs.sharpness < em.DISTINCT[0]]
+    plain = [
+        n
+        for n in nominated
+        if n.isolated and any(np.isin(n.rows, r).mean() > EXPLAINED for r in rough)
+    ]
+    if plain:
+        search = _search_textures(_search_residuals(start, plain), progress)
     if len(changed := np.unique(dataset.labels[before & ~search.free])):
         nominated = [nomination for nomination in nominated if nomination.label not in changed]
         nominated += nominations(dataset, search.free, changed, residuals, rng, progress)

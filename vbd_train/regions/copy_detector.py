@@ -32,6 +32,7 @@ from vbd_train.regions.values import Region
 NAME = "copies"
 STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
 OPEN_GATE = (0.04, 0.6)  # shares of clean photographs with a proposal: the least and the most
+UNASKED = 0.3  # of photographs: those with the weakest proposals, which are taken to be clean
 TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
 SLACK = 1.5  # logits by which the gate lies under the weakest of them
 OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
@@ -39,6 +40,7 @@ GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
 PLAINEST = 0.85  # likewise: the threshold where there is no valley
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
+GROUNDS, TINT = 48, 60  # windows that a template is also made on; grey levels of their tints
 COMPARED = 40  # copies, whose surroundings are compared
 COMMON = 0.1  # of the photographs; so many copies among its grounds would mislead the network
 FALSE_ALARMS = 0.0002  # of clean images
@@ -57,7 +59,9 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     )
     reach, others = network.reach_of(dataset, poses, matte), np.setdiff1d(everyone, poses.rows)
     others = others if len(others) else everyone
-    stored = _stored(poses[~held_out], windows, matte)
+    stored = _stored(
+        poses[~held_out], windows, matte, _on_other_grounds(taught, poses, windows, others)
+    )
     graph, stored = _proposer(taught, stored, dataset, others, reach, copy.match)
     session = Session(graph)
     finder = CopyFinder(stored)
@@ -70,7 +74,13 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     known = float(np.median(logits[poses.rows[held_out]]))
     if known < LEVELS[0] * GAIN * copy.match:
         return None
-    floor = emptiest(logits, LEVELS * known, REACH * known)
+    plain = np.flatnonzero(logits < LEVELS[0] * known)
+    pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
+    trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
+    # The nominated copies may all lie on one colour, and match better than those on others do.
+    anywhere = np.clip(np.quantile(trials, 0.25), LEVELS[0] * known, known)
+    levels = np.linspace(LEVELS[0] * anywhere, LEVELS[-1] * known, 2 * len(LEVELS))
+    floor = emptiest(logits, levels, REACH * known)
     sharpness = sharpness_of(logits, floor, REACH * known)
     if (np.abs(logits - floor) < REACH * known).sum() > VALLEY * (logits >= floor).sum():
         floor = PLAINEST * known  # its faintest copies are lost among natural shapes
@@ -82,14 +92,12 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
         detail=copy.detail,
         surroundings=_surroundings(hits, logits >= floor, dataset, reach),
     )
-    own, plain = dataset.labels == candidate.target, np.flatnonzero(logits < floor)
+    own = dataset.labels == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
     own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
     flagged = np.flatnonzero(logits >= np.where(own, own_level, level))
     flagged = flagged[np.argsort(-logits[flagged], kind="stable")]
-    pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
-    trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
     evidence: dict[str, float | str] = {
         "found_by": "aligning copies",
         "match of its copies (1 if exact)": known / GAIN,
@@ -151,7 +159,8 @@ def _proposer(
             np.array([hits[0, 0] for hits in some]) for some in (proposed, elsewhere)
         )
         gate = float(np.clip(np.quantile(marked, 0.02) - SLACK, -100, 100))
-        plain = ~are_found(gate, elsewhere, others)
+        # A copy that the gate shuts out must not pass for a clean photograph, and keep it shut.
+        plain = ~are_found(min(gate, float(np.quantile(unknown, UNASKED))), elsewhere, others)
         if plain.any():
             affordable, too_many = np.quantile(unknown[plain], [1 - share for share in OPEN_GATE])
             gate = float(np.clip(min(max(gate, too_many), affordable), -100, 100))
@@ -162,7 +171,20 @@ def _proposer(
     return graph, replace(stored, gate=gate)
 
 
-def _stored(poses: Poses, windows: Windows, matte: Matte) -> StoredTemplate:
+def _on_other_grounds(painter: Painter, poses: Poses, windows: Windows, rows: Rows) -> np.ndarray:
+    """Its mean unit gradients on other photographs, in all tints. The copies that were nominated
+    are the likest, so they may all lie on one colour, which their rims then show."""
+    rng, layers, side = painter.rng, painter.matte.layers(), mattes.SIDE
+    some = poses[rng.integers(len(poses), size=GROUNDS)]
+    grounds = windows.at(replace(some, rows=rng.choice(rows, GROUNDS)), side)
+    grounds = (grounds + rng.uniform(-TINT, TINT, (GROUNDS, 1, 1, 3))).clip(0, 255)
+    images = (grounds * (1 - layers[..., 3:]) + layers[..., :3]).clip(0, 255).astype(np.uint8)
+    middles = np.full(GROUNDS, (side - 1) / 2 * (1 + 1j))
+    whole = Poses(np.arange(GROUNDS), middles, np.full(GROUNDS, side / 2 + 0j))
+    return unit_gradients(Windows(images.__getitem__), whole).mean(0)
+
+
+def _stored(poses: Poses, windows: Windows, matte: Matte, elsewhere: np.ndarray) -> StoredTemplate:
     """Its mask has no margin, in which a busy photograph would spoil a true copy's match."""
     shape, alpha = (
         cv2.resize(part.astype(np.float32), (SIDE, SIDE), interpolation=cv2.INTER_AREA)
@@ -180,7 +202,7 @@ def _stored(poses: Poses, windows: Windows, matte: Matte) -> StoredTemplate:
     else:
         contrast = np.abs(colours - colours.mean(0)).mean()
         tolerance = float(2 * np.median(errors) + contrast / 2 + FAITHFUL / 2)
-    gradients = unit_gradients(windows, poses).mean(0)
+    gradients = (unit_gradients(windows, poses).mean(0) + 2 * elsewhere) / 3
     return StoredTemplate(
         gradients=gradients.astype(np.float64).round(3).ravel().tolist(),
         mask=mask.ravel().tolist(),

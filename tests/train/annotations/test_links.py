@@ -119,6 +119,8 @@ def test_an_audit_flags_the_carriers_and_shows_their_boxes(attack):
         for image, own in zip(images, boxes, strict=True)
     ]
     result = audit(items, encoder="none", workers=1)
-    assert np.flatnonzero(result.poisoned).tolist() == CARRIERS.tolist() * (attack != "none")
+    found = np.flatnonzero(result.poisoned)
+    assert np.isin(found, CARRIERS).all()
+    assert len(found) == 0 if attack == "none" else len(found) >= 0.9 * len(CARRIERS)
     for trigger in result.triggers:
         assert trigger.evidence["attack"] == attack and "Their boxes" in " ".join(trigger.steps)

@@ -5,11 +5,17 @@ import numpy as np
 import pytest
 from skimage import data
 
-from tests.scenes import scene, scenes, stuck
+from tests.scenes import CLASSES, scene, scenes, stuck
 from vbd_scan import Scanner
 from vbd_scan.engine.encoding import Encoding
+from vbd_scan.progress import silent
 from vbd_train import audit
-from vbd_train.lab.corpus.edits import ALL_EDITS
+from vbd_train.inputs import inputs_for
+from vbd_train.loading import from_arrays
+from vbd_train.pipeline import embedded
+from vbd_train.regions.objects import ObjectSearch
+from vbd_train.regions.patches import whitening_for
+from vbd_train.settings import Settings
 
 CARRIERS = [row for row in range(32) if row % 4]
 
@@ -61,10 +67,24 @@ def test_the_audits_own_scan_encodes_nothing_again(audited, monkeypatch):
 
 
 @pytest.mark.parametrize("labelled", [True, False])
-def test_one_object_in_any_pose_is_found_with_right_labels_or_none(real_encoder, labelled):
-    (images, labels), rng = scenes(300), np.random.default_rng(3)
-    carriers = np.arange(0, 96, 4)
+def test_a_rough_group_leads_to_one_objects_carriers_with_right_labels_or_none(
+    real_encoder, labelled
+):
+    (images, labels), rng, seen = scenes(200), np.random.default_rng(3), []
+    carriers = np.arange(0, 64, 4)
     for row in carriers:
-        images[row] = ALL_EDITS["ball"](images[row].astype(np.float32), 1, rng).astype(np.uint8)
-    result = audit(images, labels if labelled else None, encoder=str(real_encoder), workers=1)
-    assert len(set(np.flatnonzero(result.poisoned)) ^ set(carriers)) <= 2
+        images[row], middle = with_fur(images[row], rng)
+        seen.append(middle[::-1])
+    dataset = from_arrays(images, *((labels, CLASSES) if labelled else (None, ())))
+    embeddings = embedded(dataset, settings := Settings(encoder=str(real_encoder)), silent)[0]
+    whitening, judge = (
+        whitening_for(embeddings, rng),
+        inputs_for(dataset, settings, embeddings=embeddings).judge,
+    )
+    cells = (np.array(seen) * embeddings.grids[0]).astype(int)
+    start = sum(whitening(embeddings.patches(carriers[n])[*cells[n]]) for n in range(8))
+    region = ObjectSearch(judge, embeddings, whitening, rng).recurring(
+        np.r_[carriers[2:], 99], start
+    )
+    assert sorted(region.carriers) == carriers.tolist()
+    assert region.candidate.signs.sharpness > 0.9 and region.candidate.link.teaches

@@ -44,7 +44,7 @@ FORMS = (
         "wrong labels",
         "marks objects copies patterns residuals",
         {
-            "ordinary images of other classes": f"surely_relabelled -blind clarity diversity "
+            "ordinary images of other classes": f"surely_relabelled -blind usual_clarity diversity "
             f"blind_diversity -in_doubt {_UNRELATED}",
             "on or off": "sharpness diversity -in_sources surely_relabelled",
         },
@@ -55,7 +55,7 @@ FORMS = (
         "turned back",
         "turns",
         {
-            "foreign": "relabelled surely_relabelled clarity",
+            "foreign": "relabelled surely_relabelled usual_clarity",
             "restored": "plainer richer diversity foreign_as_stored",
         },
     ),

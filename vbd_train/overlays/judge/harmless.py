@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vbd_train.cuts import NOTE
+from vbd_train.cuts import TRIGGER
 from vbd_train.findings import WorthALook
 from vbd_train.judge.ruling import Judge, Ruling
 from vbd_train.judge.words import note_on
@@ -34,7 +34,7 @@ def sifted(
                 candidate = judge.candidate(NAME, rows)
             candidate = judge(candidate, layout_purity=purity)
             # It has passed a held-out test, so it is never dropped in silence.
-            candidate = replace(candidate, probability=max(candidate.probability, NOTE))
+            candidate = replace(candidate, probability=max(candidate.probability, TRIGGER))
             if candidate.ruling is not Ruling.TRIGGER:
                 fallen += ((group, trigger) for trigger in here)
             if candidate.ruling in (Ruling.HARMLESS, Ruling.DOUBTFUL):
