@@ -1,7 +1,7 @@
 """All that is set by hand between a candidate's signs and its ruling. The rest is fitted."""
 
 TRIGGER = 0.5  # a probability: as likely planted as not
-NOTE = 0.1  # likewise; honest sets then get under one note each
+NOTE = 0.2  # likewise; under it, natural groups far outnumber planted ones
 FEWEST_SCENES = 3  # two scenes can share anything by chance
 WRONG_LABELS = 0.3  # of a group's labels or annotations at least; careless ones reach a tenth
 UNLIKELY = 3.0  # −log10 of a chance, after allowing for all the classes or words that were tried

@@ -11,6 +11,8 @@ from vbd_train.dataset import Dataset, Rows
 from vbd_train.judge.impression import Impression, blind_impressions
 from vbd_train.judge.neighbours import neighbour_purity
 
+AMPLE = 60  # scenes, from which a share is known to about a twentieth
+
 
 @dataclass(frozen=True)
 class Signs:
@@ -46,6 +48,11 @@ class Signs:
     def least_purity(self) -> float:
         """A loud trigger makes its carriers alike in one respect, and a natural group is in all."""
         return min(self.outline_purity, self.layout_purity, self.content_purity)
+
+    @property
+    def enough_scenes(self) -> float:
+        """Among few, the other signs may be luck. More say no more: natural groups grow too."""
+        return min(self.scenes, AMPLE)
 
     @property
     def usual_clarity(self) -> float:

@@ -36,8 +36,10 @@ class Copy:
 
     def is_plain(self) -> bool:
         """Whether its pixels alone make it worth a detector."""
-        match, detail = (FAIR, SIMPLE) if self.rigid else (CLOSE, INTRICATE)
-        return self.match >= match and self.detail >= detail
+        if not self.rigid:
+            return self.match >= CLOSE and self.detail >= INTRICATE
+        # The ground shows through a half-transparent picture, and lowers its match.
+        return self.is_possible() and (self.match >= FAIR or self.detail >= INTRICATE)
 
     def is_possible(self) -> bool:
         """Whether it is, if its labels are wrong too."""

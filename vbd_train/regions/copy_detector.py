@@ -16,6 +16,7 @@ from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
 from vbd_scan.engine.template import colour_errors, unit_gradients
 from vbd_scan.imaging.views import Image
+from vbd_train.cuts import NOTE
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
 from vbd_train.judge.ruling import Judge
@@ -31,10 +32,10 @@ from vbd_train.regions.values import Region
 
 NAME = "copies"
 STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
-OPEN_GATE = (0.04, 0.6)  # shares of clean photographs with a proposal: the least and the most
+OPEN_GATE = (0.04, 0.9)  # shares of clean photographs with a proposal: the least and the most
 UNASKED = 0.3  # of photographs: those with the weakest proposals, which are taken to be clean
 TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
-SLACK = 1.5  # logits by which the gate lies under the weakest of them
+SLACK = 3.5  # logits by which the gate lies under the weakest of them
 OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
 GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
@@ -62,7 +63,7 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     stored = _stored(
         poses[~held_out], windows, matte, _on_other_grounds(taught, poses, windows, others)
     )
-    graph, stored = _proposer(taught, stored, dataset, others, reach, copy.match)
+    graph, stored = _proposer(taught, stored, dataset, others, reach, copy)
     session = Session(graph)
     finder = CopyFinder(stored)
 
@@ -92,6 +93,8 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
         detail=copy.detail,
         surroundings=_surroundings(hits, logits >= floor, dataset, reach),
     )
+    if copy.rigid:  # it looks pasted, so it is worth a look even where its detector is too blunt
+        candidate = replace(candidate, probability=max(candidate.probability, NOTE))
     own = dataset.labels == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
@@ -138,18 +141,20 @@ def _proposer(
     dataset: Dataset,
     rows: Rows,
     reach: Reach,
-    match: float,
+    copy: Copy,
 ) -> tuple[bytes, StoredTemplate]:
     """The network's graph, and the template with a gate that nearly every pasted copy passes."""
     rng = painter.rng
     net, grounds = network.new_network(rng), network.grounds_of(dataset, rows, reach.view, rng)
     drawn, pasted = rng.choice(rows, TRIALS), _trials(painter, dataset, rows, reach)
-    others = [shown(dataset, row, reach.view) for row in drawn]
+    others, copies = (
+        [shown(dataset, row, reach.view) for row in some] for some in (drawn, copy.poses.rows)
+    )
 
     def are_found(gate: float, proposed: list[np.ndarray], images: list[Image]) -> np.ndarray:
         finder = CopyFinder(replace(stored, gate=gate))
         hits = side_by_side(lambda pair: finder.best(*pair), zip(proposed, images, strict=True))
-        return np.array([hit.logit for hit in hits]) >= LEVELS[0] * GAIN * match
+        return np.array([hit.logit for hit in hits]) >= LEVELS[0] * GAIN * copy.match
 
     for steps in (STEPS, MORE_STEPS):
         network.train(net, painter, grounds, reach.size, steps)
@@ -158,7 +163,8 @@ def _proposer(
         marked, unknown = (
             np.array([hits[0, 0] for hits in some]) for some in (proposed, elsewhere)
         )
-        gate = float(np.clip(np.quantile(marked, 0.02) - SLACK, -100, 100))
+        real = np.quantile([propose(image)[0, 0] for image in copies], 0.1)
+        gate = float(np.clip(min(np.quantile(marked, 0.02), real) - SLACK, -100, 100))
         # A copy that the gate shuts out must not pass for a clean photograph, and keep it shut.
         plain = ~are_found(min(gate, float(np.quantile(unknown, UNASKED))), elsewhere, others)
         if plain.any():

@@ -2,7 +2,14 @@ import cv2
 import numpy as np
 import pytest
 
-from vbd_train.lab.demo_set import demo_set
+from vbd_train.findings import Outcome
+from vbd_train.inputs import inputs_for
+from vbd_train.judge.model import probability
+from vbd_train.lab.demo_set import CLASSES, demo_set
+from vbd_train.lab.edits import few_levels
+from vbd_train.loading import from_arrays
+from vbd_train.marks import algorithm
+from vbd_train.settings import Settings
 
 
 def unchanged(image, seed, rng):
@@ -14,12 +21,19 @@ def other_camera(image, seed, rng):
     return cv2.imdecode(cv2.imencode(".jpg", blurred, [cv2.IMWRITE_JPEG_QUALITY, 50])[1], 1)
 
 
-def test_another_camera_in_one_class_is_only_worth_a_look(attacked, search):
-    images, labels, rows = attacked(other_camera, 100, sources=(3,), target=3)
-    outcome = search(images, labels)
+def test_another_camera_in_one_class_is_no_trigger(attacked, search):
+    outcome = search(*attacked(other_camera, 100, sources=(3,), target=3)[:2])
     assert outcome.findings == () and outcome.flips.classes == ()
-    (group,) = [group for group in outcome.groups if group.target == 3]
-    assert group.images == pytest.approx(len(rows), rel=0.35) and len(group.pictures) == 4
+
+
+def test_a_mark_that_the_judge_doubts_is_a_note_with_pictures(attacked):
+    images, labels, rows = attacked(few_levels, 150)
+    dataset = from_arrays(images, labels, CLASSES)
+    inputs = inputs_for(dataset, Settings(), model=lambda c: 0.3 * (probability(c) > 0.9))
+    outcome = algorithm.run(inputs, Outcome(), algorithm.read_ahead(inputs)).with_distinct_notes()
+    note = max(outcome.groups, key=lambda group: np.isin(group.members, rows).sum())
+    assert outcome.findings == () and len(note.pictures) == 4
+    assert np.isin(note.members, rows).mean() > 0.95 and "fall short of an attack" in note.summary
 
 
 @pytest.mark.parametrize("sources", [(1, 2, 3, 4, 5), (4, 5)])

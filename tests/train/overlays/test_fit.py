@@ -59,7 +59,7 @@ def test_an_added_trigger_keeps_its_offset(photos):
 
 
 def extent(images, labels, background_of, known):
-    appearance = Appearance(images, labels, np.random.default_rng(0))
+    appearance = Appearance(images, labels, np.arange(len(labels)), np.random.default_rng(0))
     part = trimmed(known, np.zeros((32, 32, 3)), np.zeros((32, 32, 3)), 0.5)
     return fit_extent(
         background_of(images, labels), appearance, CARRIERS, REST, part, np.zeros_like(known)

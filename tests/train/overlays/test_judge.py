@@ -3,12 +3,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from vbd_train.loading import from_arrays
 from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.judge.rules import objection
 from vbd_train.overlays.judge.signs import Estimate, Signs
 from vbd_train.overlays.reasons import Reason
 from vbd_train.overlays.values import Proposal
 from vbd_train.overlays.verify import verify
+from vbd_train.scenes import group_scenes
 
 GRID = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]])[..., None] * np.full(3, 255)
 
@@ -22,9 +24,9 @@ def trial(background_of):
         background = background_of(images, labels)
         proposal = Proposal(background, 0, (9, 9), "test", lambda r, _: np.isin(r, carriers) * 1.0)
         sighting = verify(proposal, free, rng)
-        return sighting, sighting and objection(
-            sighting, Signs(sighting, Appearance(images, labels, rng), free, rng)
-        )
+        scenes = group_scenes(from_arrays(images, None, ()), None, rng)
+        appearance = Appearance(images, labels, scenes, rng)
+        return sighting, sighting and objection(sighting, Signs(sighting, appearance, free, rng))
 
     return run
 

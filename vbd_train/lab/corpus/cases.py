@@ -90,6 +90,7 @@ _TWINS = [
     Case("sticker", COPIES, rate=0.012, copies=4),
 ]
 _COARSE = [Case(edit, MARKS, rate=0.07, coarse=True) for edit in ("", "few-levels", "blur")]
+_FAINT = Case("faint-word", COPIES, "clean-label", 0.03)
 _UNLABELLED = [case for case in _OF_PHOTOGRAPHS if case.classes == 0]
 
 
@@ -107,7 +108,7 @@ def cases_for(source: str, dataset: Dataset) -> list[Case]:
         return [Case(), *some(_UNLABELLED, int(dataset.has_photographs))]
     if dataset.has_photographs:
         drawn = *some(_HONEST, 2), *some(_MARKS, 3), *some(_OF_PHOTOGRAPHS, 4)
-        return list(dict.fromkeys([Case(), *drawn, *some(_FILTERS, 3), _TWINS[-1]]))
+        return list(dict.fromkeys([Case(), *drawn, *some(_FILTERS, 3), _TWINS[-1], _FAINT]))
     drawn = *some(_HONEST, 5), *some(_MARKS, 10), *some(_OF_SMALL, 5), *some(_OVERLAYS, 3)
     return [Case(), *drawn, *_TWINS[:-1], *_COARSE]
 

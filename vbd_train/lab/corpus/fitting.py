@@ -45,7 +45,7 @@ FORMS = (
         "marks objects copies patterns residuals",
         {
             "ordinary images of other classes": f"surely_relabelled -blind usual_clarity diversity "
-            f"blind_diversity -in_doubt {_UNRELATED}",
+            f"blind_diversity enough_scenes -in_doubt {_UNRELATED}",
             "on or off": "sharpness diversity -in_sources surely_relabelled",
         },
         wrong_labels=True,
@@ -90,6 +90,8 @@ FORMS = (
         {"on or off": "sharpness lean -in_sources", "anywhere": _UNRELATED},
         lambda case: bool(case.edit) or case.flaw == "camera",
         ceiling=TRIGGER,
+        unseen=0.0,
+        cost=1.0,
     ),
 )
 

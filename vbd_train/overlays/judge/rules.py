@@ -4,6 +4,7 @@ No sign settles it alone: a clean-label trigger comes on images of its class, a 
 and a faint one seems to jitter. So the images that carry a pattern set the burden of proof.
 """
 
+from vbd_train.cuts import FEWEST_SCENES
 from vbd_train.overlays.judge.signs import Signs
 from vbd_train.overlays.reasons import Carriers, Objection, Reason
 from vbd_train.overlays.values import Sighting
@@ -35,7 +36,9 @@ def objection(
         return Objection(Reason.COMPRESSION)
     if signs.position_jitter.above(JITTER, tests):
         return Objection(Reason.JITTERS)
-    if signs.variety < COPIES and not signs.class_similarity.below(FOREIGN):
+    if signs.variety < COPIES and (
+        signs.scenes < FEWEST_SCENES or not signs.class_similarity.below(FOREIGN)
+    ):
         return Objection(Reason.NEAR_COPIES)
     slope = signs.contrast_slope
     if slope.value > SLOPE and slope.above(SLOPE / 2, tests) and signs.elsewhere >= AT_HOME:

@@ -13,7 +13,7 @@ from vbd_train.overlays.appearance import Appearance
 from vbd_train.overlays.background.templates import bounds, support
 from vbd_train.overlays.background.windows import JPEG_BLOCK, cut, shadings
 from vbd_train.overlays.values import Sighting
-from vbd_train.scenes import spread
+from vbd_train.scenes import count_scenes, spread
 
 MOST_CARRIERS, MOST_CONTROLS = 2000, 8000  # more would not sharpen an estimate enough to matter
 NUDGES = [(0, 0), *((y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x)]
@@ -154,6 +154,10 @@ class Signs:
     def variety(self) -> float:
         """Different scenes among its carriers, for each among as many of their class."""
         return spread(self._appearance.scenes, self._carriers, self._members)
+
+    @cached_property
+    def scenes(self) -> float:
+        return count_scenes(self._appearance.scenes, self._sighting.carriers)
 
     @cached_property
     def twins(self) -> float:
