@@ -28,9 +28,14 @@ def is_unlabelled(manifest: Manifest) -> bool:
     return len(manifest.classes) < 2
 
 
+def may_be_watermarks(manifest: Manifest) -> bool:
+    """Only labels, or an attack on other annotations, tell a trigger from a watermark."""
+    return is_unlabelled(manifest) and not any("attack" in t.evidence for t in manifest.triggers)
+
+
 def noun(manifest: Manifest) -> str:
-    """What its findings are called. Without labels, a trigger cannot be told from a watermark."""
-    return "repeated pattern" if is_unlabelled(manifest) else "trigger"
+    """What its findings are called."""
+    return "repeated pattern" if may_be_watermarks(manifest) else "trigger"
 
 
 def search_name(search: Coverage) -> str:

@@ -31,7 +31,7 @@ def conclude(
     noun, open_still = describe.noun(manifest), describe.not_ruled_out(manifest)
     if flagged:
         seen = counted(sum(tally.flagged > 0 for tally in collector.tallies.values()), noun)
-        if describe.is_unlabelled(manifest):
+        if describe.may_be_watermarks(manifest):
             return Conclusion(
                 "poison",
                 f"A {noun} is on {flagged:,} of {counted(total, 'image')}",

@@ -122,5 +122,6 @@ def test_an_audit_flags_the_carriers_and_shows_their_boxes(attack):
     found = np.flatnonzero(result.poisoned)
     assert np.isin(found, CARRIERS).all()
     assert len(found) == 0 if attack == "none" else len(found) >= 0.9 * len(CARRIERS)
+    assert ("Poison found" in result.report) == (attack != "none")
     for trigger in result.triggers:
         assert trigger.evidence["attack"] == attack and "Their boxes" in " ".join(trigger.steps)
