@@ -7,7 +7,6 @@ from enum import Enum, auto
 import numpy as np
 
 from vbd_train.annotations.links import Linker
-from vbd_train.content.classifier import Classifier
 from vbd_train.content.classifiers import Classifiers
 from vbd_train.content.reading import Content
 from vbd_train.cuts import FEWEST_SCENES, MOST, MOST_FALSE_ALARMS, NOTE, TRIGGER, WRONG_LABELS
@@ -92,26 +91,10 @@ class Judge:
         if classifiers and len(places := classifiers.places(linked.hits)):
             hidden = classifiers.places(rows if near is None else np.union1d(rows, near))
             if len(hidden) <= MOST * len(classifiers.active):  # or it would learn too little
-                classifier = classifiers.hiding(hidden)
-                seen = impression_of(classifiers, classifier, places)
-                whole = self.seen(search, rows, linked.hits, classifiers, seen)
-                if whole.link.target is None and not whole.has_wrong_labels:
-                    return self._past_covers(whole, classifiers, classifier)
-                return whole
+                seen = impression_of(classifiers, classifiers.hiding(hidden), places)
+                return self.seen(search, rows, linked.hits, classifiers, seen)
         return replace(
             linked, signs=with_neighbours(linked.signs, self.dataset, self.content(), linked.hits)
-        )
-
-    def _past_covers(self, whole: Candidate, classifiers: Classifiers, by: Classifier) -> Candidate:
-        """Covers hide a trigger's lean to its label, but its carriers still look foreign there."""
-        labels = self.dataset.labels[whole.rows]
-        label = int(np.bincount(labels[labels >= 0]).argmax())
-        if not len(places := classifiers.places(hits := whole.rows[labels == label])):
-            return whole
-        seen = impression_of(classifiers, by, places)
-        part = self.seen(whole.search, whole.rows, hits, classifiers, seen)
-        return (
-            replace(part, link=replace(part.link, target=label)) if part.has_wrong_labels else whole
         )
 
     def seen(
