@@ -50,6 +50,12 @@ class Signs:
         return min(self.outline_purity, self.layout_purity, self.content_purity)
 
     @property
+    def soft_purity(self) -> float:
+        """Only a stark mark is loud enough to make unrelated images alike. Where a tenth of the
+        hits are in doubt, all their likeness is their own."""
+        return max(self.content_purity, 0) * min(1, self.in_doubt / 10) + 1e-6
+
+    @property
     def enough_scenes(self) -> float:
         """Among few, the other signs may be luck. More say no more: natural groups grow too."""
         return min(self.scenes, AMPLE)

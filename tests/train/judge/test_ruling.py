@@ -76,6 +76,12 @@ def test_a_tighter_cluster_is_never_likelier_to_be_planted(signs, search):
     assert 0 <= chances[0] <= chances[1] <= 1
 
 
+@pytest.mark.parametrize(("sharpness", "planted"), [(0.85, False), (1.0, True)])
+def test_foreign_look_alikes_are_a_kind_of_their_own_unless_their_mark_is_stark(sharpness, planted):
+    signs = Signs(50, 1, 0.05, 0.1, 0.5, 0.9, 0.5, 0.9, 0.9, 1, blind=1, sharpness=sharpness)
+    assert (probability(candidate(0, signs=signs)) > 0.5) == planted
+
+
 def test_a_finding_whose_detector_expects_a_third_false_alarms_is_a_note():
     def finding(false_alarms):
         level, pattern = Threshold(0, 1, false_alarms), Pattern(0, LABELLED.view, BLANK[0], None)

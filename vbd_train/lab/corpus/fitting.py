@@ -45,11 +45,13 @@ FORMS = (
         "marks objects copies patterns residuals",
         {
             "ordinary images of other classes": f"surely_relabelled -blind usual_clarity diversity "
-            f"blind_diversity enough_scenes -in_doubt {_UNRELATED}",
+            f"blind_diversity enough_scenes -in_doubt -soft_purity {_UNRELATED}",
             "on or off": "sharpness diversity -in_sources surely_relabelled",
+            "no kind of their own": "-soft_purity",
         },
         wrong_labels=True,
-        unseen=3.0,
+        unseen=6.0,
+        cost=5.0,
     ),
     Form(
         "turned back",
