@@ -76,9 +76,10 @@ def test_a_tighter_cluster_is_never_likelier_to_be_planted(signs, search):
     assert 0 <= chances[0] <= chances[1] <= 1
 
 
-@pytest.mark.parametrize(("sharpness", "planted"), [(0.85, False), (1.0, True)])
+@pytest.mark.parametrize(("sharpness", "planted"), [(0.81, False), (1.0, True)])
 def test_foreign_look_alikes_are_a_kind_of_their_own_unless_their_mark_is_stark(sharpness, planted):
-    signs = Signs(50, 1, 0.05, 0.1, 0.5, 0.9, 0.5, 0.9, 0.9, 1, blind=1, sharpness=sharpness)
+    # Those of a natural group of 27 leaves in PlantVillage, which the corpus does not hold.
+    signs = Signs(27, 0.89, 0.1, 0.16, 0.39, 0.67, 0.38, 0.85, 0.85, 0.96, 0, 1, sharpness)
     assert (probability(candidate(0, signs=signs)) > 0.5) == planted
 
 

@@ -45,7 +45,7 @@ FORMS = (
         "marks objects copies patterns residuals",
         {
             "ordinary images of other classes": f"surely_relabelled -blind usual_clarity diversity "
-            f"blind_diversity enough_scenes -in_doubt -soft_purity {_UNRELATED}",
+            f"blind_diversity enough_scenes -in_doubt {_UNRELATED} -soft_purity",
             "on or off": "sharpness diversity -in_sources surely_relabelled",
             "no kind of their own": "-soft_purity",
         },
