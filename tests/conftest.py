@@ -1,5 +1,6 @@
 """Settings and fixtures for all tests."""
 
+import json
 import os
 import subprocess
 import sys
@@ -20,7 +21,11 @@ from vbd_scan.workers import pool
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 # No test sees the network or the user's caches, but for those that ask for the real encoder.
-REAL_ENVIRONMENT = dict(os.environ)
+# A worker of pytest-xdist inherits these settings, so it is told what the user's own were.
+HIDDEN = ("HF_HUB_OFFLINE", "HF_HUB_CACHE", "VBD_CACHE")
+OWN = json.dumps({name: os.environ[name] for name in HIDDEN if name in os.environ})
+REAL_ENVIRONMENT = {name: value for name, value in os.environ.items() if name not in HIDDEN}
+REAL_ENVIRONMENT |= json.loads(os.environ.setdefault("VBD_TESTS_OWN_SETTINGS", OWN))
 CACHES = tempfile.TemporaryDirectory(prefix="vbd-tests-")
 os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=f"{CACHES.name}/hub", VBD_CACHE=CACHES.name)
 

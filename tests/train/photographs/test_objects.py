@@ -79,7 +79,7 @@ def test_a_rough_group_leads_to_one_objects_carriers_with_right_labels_or_none(
     embeddings = embedded(dataset, settings := Settings(encoder=str(real_encoder)), silent)[0]
     whitening, judge = (
         whitening_for(embeddings, rng),
-        inputs_for(dataset, settings, embeddings=embeddings).judge,
+        inputs_for(dataset, settings, embeddings=embeddings, model=lambda candidate: 1.0).judge,
     )
     cells = (np.array(seen) * embeddings.grids[0]).astype(int)
     start = sum(whitening(embeddings.patches(carriers[n])[*cells[n]]) for n in range(8))
