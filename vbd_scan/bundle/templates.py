@@ -1,13 +1,13 @@
 """The JSON member in which a copied picture keeps its template."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import msgspec
 
 from vbd_scan.bundle.faults import Damaged
 
-SIDE = 32  # pixels, from −1 − i to 1 + i of a pose
+SIDE, FINE_SIDE = 32, 64  # pixels, from −1 − i to 1 + i of a pose
 
 _Small = Annotated[float, msgspec.Meta(ge=-1000, le=1000)]
 _Positive = Annotated[float, msgspec.Meta(ge=0.01, le=1000)]
@@ -23,6 +23,9 @@ class StoredTemplate:
     tolerance: _Positive  # grey levels of difference, at which their colours do not match at all
     gate: _Small  # a proposal with a lower logit is not compared with the template
     gain: _Positive  # the trigger's logit is this times the match
+    # Of a thin or half-transparent picture: pixels at `FINE_SIDE`, and six gradients for each.
+    strokes: list[Annotated[int, msgspec.Meta(ge=0, lt=FINE_SIDE**2)]] = field(default_factory=list)
+    fine_gradients: list[_Small] = field(default_factory=list)
 
 
 def encode_template(template: StoredTemplate) -> bytes:
@@ -38,4 +41,8 @@ def decode_template(text: bytes, name: str) -> StoredTemplate:
         raise Damaged(f"{name} is an empty template")
     if len(template.solid) != len(template.colours):
         raise Damaged(f"{name} has not one colour for each opaque pixel")
+    if len(template.fine_gradients) != 6 * len(template.strokes) or (
+        template.strokes and not any(template.fine_gradients)
+    ):
+        raise Damaged(f"{name} is a template without the gradients of its strokes")
     return template

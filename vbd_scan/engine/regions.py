@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vbd_scan.bundle.templates import SIDE, StoredTemplate
+from vbd_scan.bundle.templates import FINE_SIDE, SIDE, StoredTemplate
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.runtime import Session
-from vbd_scan.engine.template import PLACES, Template, colour_errors, unit_gradients
+from vbd_scan.engine.template import Template, colour_errors, places_in, unit_gradients
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, pyramid
 from vbd_scan.verdict import Box
@@ -21,6 +21,7 @@ STRONG, TRIES, SURE = 2.5, 12, 0.75
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
 COLOURS = 0.35  # their weight in the match of an opaque picture
 ENOUGH_SHOWN = 0.6  # of a picture; less of it would match by chance, and so counts for less
+WORTH_STROKES, FINE_STEPS = 0.25, 2  # the match from which strokes are fitted too, in so many steps
 NOWHERE: Box = (0.0, 0.0, 0.0, 0.0)
 
 
@@ -60,6 +61,13 @@ class CopyFinder:
         self._stored, self._solid = stored, np.array(stored.solid, np.intp)
         self._colours = np.array(stored.colours, np.float32)
         self._sides = (template, outline), (template.mirrored(), -outline.conj())
+        self._strokes: tuple[Template, ...] = ()
+        if stored.strokes:
+            fine, mask = np.zeros((FINE_SIDE**2, 6), np.float32), np.zeros(FINE_SIDE**2, np.bool_)
+            fine[stored.strokes] = np.reshape(stored.fine_gradients, (-1, 6))
+            mask[stored.strokes] = True
+            strokes = Template(fine.reshape(FINE_SIDE, -1, 6), mask.reshape(FINE_SIDE, -1))
+            self._strokes = strokes, strokes.mirrored()
 
     def best(self, proposals: np.ndarray, image: Image) -> Hit:
         """A NaN is passed on, so that it is never hidden."""
@@ -83,22 +91,26 @@ class CopyFinder:
                 break
             (template, outline), start = self._sides[best % 2], poses[best // 2 : best // 2 + 1]
             pose = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
+            match = self._match(template, windows, pose, best % 2)
+            if self._strokes and match >= WORTH_STROKES:
+                pose = self._strokes[best % 2].fitted(pose, windows, FINE_STEPS)
+                match = (match + self._match(self._strokes[best % 2], windows, pose, best % 2)) / 2
             corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
             box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
-            logit = self._stored.gain * self._match(template, windows, pose, best % 2)
+            logit = self._stored.gain * match
             hits.append(Hit(logit, _box((box / size).tolist()), None if best % 2 else pose))
         return max(hits, key=lambda hit: hit.logit)
 
     def _match(self, template: Template, windows: Windows, pose: Poses, mirrored: int) -> float:
         """Over the part that the photograph's edge has not cut off."""
-        inside = windows.holds(pose, PLACES)[0]
+        inside = windows.holds(pose, places_in(side := len(template.mask)))[0]
         visible = Template(template.gradients, template.mask & inside)
         if not visible.mask.any():
             return 0.0
-        match = float(visible.matches(unit_gradients(windows, pose))[0])
+        match = float(visible.matches(unit_gradients(windows, pose, side))[0])
         # A plain picture's edges depend on the ground, but its colours do not.
         order = np.s_[:, :: -1 if mirrored else 1]
-        if (solid := inside[order].ravel()[self._solid]).any():
+        if side == SIDE and (solid := inside[order].ravel()[self._solid]).any():
             pixels = windows.at(pose, SIDE)[0][order].reshape(1, -1, 3)[:, self._solid[solid]]
             error = float(colour_errors(pixels, self._colours[solid])[0]) / self._stored.tolerance
             match = (1 - COLOURS) * match + COLOURS * max(0.0, 1 - error)

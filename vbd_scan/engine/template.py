@@ -5,7 +5,7 @@ light, and what shows through a half-transparent picture. Bundles rely on every 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import cv2
 import numpy as np
@@ -20,14 +20,21 @@ ANGLES, SIZES = 24, (0.55, 0.68, 0.83, 1.0, 1.22)  # at which a template is firs
 STEPS = 4
 BRIGHTNESS, TINT = (0.45, 1.6), 1.2  # the most by which the light may differ, and each colour in it
 
-_AXIS = (np.arange(SIDE, dtype=np.float32) + 0.5) * 2 / SIDE - 1
-PLACES = _AXIS + 1j * _AXIS[:, None]  # of a window's pixels
+
+@cache
+def places_in(side: int) -> np.ndarray:
+    """Of a window's pixels."""
+    axis = (np.arange(side, dtype=np.float32) + 0.5) * 2 / side - 1
+    return axis + 1j * axis[:, None]
+
+
+PLACES = places_in(SIDE)
 
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    gradients: np.ndarray  # (SIDE, SIDE, 6) float32: the mean of some windows' unit gradients
-    mask: np.ndarray  # (SIDE, SIDE) bool: where they agree
+    gradients: np.ndarray  # (side, side, 6) float32: the mean of some windows' unit gradients
+    mask: np.ndarray  # (side, side) bool: where they agree
 
     def matches(self, seen: np.ndarray) -> np.ndarray:
         """From −1 to 1, for each window's unit gradients."""
@@ -36,7 +43,7 @@ class Template:
     def fitted(self, poses: Poses, windows: Windows, steps: int = STEPS) -> Poses:
         """`poses`, moved onto the template."""
         for _ in range(steps):
-            poses = self.stepped(poses, unit_gradients(windows, poses))
+            poses = self.stepped(poses, unit_gradients(windows, poses, len(self.mask)))
         return poses
 
     def stepped(self, poses: Poses, seen: np.ndarray) -> Poses:
@@ -58,9 +65,10 @@ class Template:
     @cached_property
     def _solver(self) -> np.ndarray:
         down, across = (part[self.mask] for part in np.gradient(self.gradients, axis=(0, 1)))
-        x, y = (part[self.mask][:, None] for part in (PLACES.real, PLACES.imag))
+        places = places_in(len(self.mask))[self.mask][:, None]
+        x, y = places.real, places.imag
         slopes = np.stack([across, down, x * across + y * down, x * down - y * across])
-        slopes = slopes.reshape(4, -1) * (SIDE / 2)
+        slopes = slopes.reshape(4, -1) * (len(self.mask) / 2)
         normal = slopes @ slopes.T
         normal += (0.01 * normal.trace() / 4 + 1e-6) * np.eye(4)
         return np.linalg.solve(normal, slopes)
@@ -82,16 +90,16 @@ class Template:
         return axes, np.stack(bank, 1).astype(np.float32)
 
 
-def unit_gradients(windows: Windows, poses: Poses) -> np.ndarray:
-    """(N, SIDE, SIDE, 6): across and down, in three colours. Past a photograph's edge, 0."""
-    crops, inside = windows.at(poses, SIDE), windows.holds(poses, PLACES).astype(np.float32)
+def unit_gradients(windows: Windows, poses: Poses, side: int = SIDE) -> np.ndarray:
+    """(N, side, side, 6): across and down, in three colours. Past a photograph's edge, 0."""
+    crops, inside = windows.at(poses, side), windows.holds(poses, places_in(side)).astype("f")
     # One tall picture, since OpenCV's calls cost more than their sums. The rims mix, and go.
     inside[:, [0, -1]] = 0
-    tall, inside = cv2.transform(crops.reshape(-1, SIDE, 3), OPPONENT), inside.reshape(-1, SIDE)
+    tall, inside = cv2.transform(crops.reshape(-1, side, 3), OPPONENT), inside.reshape(-1, side)
     across, down = (cv2.Sobel(tall, -1, dx, 1 - dx, scale=1 / 8) for dx in (1, 0))
     power = cv2.transform(across * across + down * down, np.ones((1, 3)))
     scale = inside / np.sqrt(cv2.GaussianBlur(power * inside, (5, 5), 1.5) + NOISE**2)
-    return (np.dstack([across, down]) * scale[..., None]).reshape(-1, SIDE, SIDE, 6)
+    return (np.dstack([across, down]) * scale[..., None]).reshape(-1, side, side, 6)
 
 
 def colour_errors(pixels: np.ndarray, colours: np.ndarray) -> np.ndarray:

@@ -49,6 +49,10 @@ class Candidate:
     def has_wrong_labels(self) -> bool:
         return max(self.signs.surely_relabelled, self.link.misannotated) >= WRONG_LABELS
 
+    def noted(self) -> "Candidate":
+        """At least worth a look: it has passed a test that the judge knows nothing of."""
+        return replace(self, probability=max(self.probability, NOTE))
+
     @property
     def ruling(self) -> Ruling:
         if self.probability < NOTE or self.signs.scenes < FEWEST_SCENES:

@@ -16,8 +16,10 @@ from vbd_train.judge.labels import label_link
 from vbd_train.judge.neighbours import neighbour_purity
 from vbd_train.learning.threads import side_by_side
 from vbd_train.regions import objects, patches, repeats
+from vbd_train.scenes import one_of_each
 
 SEEDS, FOREIGN_SEEDS, CLOSE_LOOKS = 32, 12, 12
+SUSPECT_LABELS, SUSPECTS, COMPARED = 3, 40, 80  # labels, images of each, and other images
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ def find_alike(
     if classifiers is None:
         return
     sample = classifiers.sample
-    foreign = sample.rows[classifiers.strong.logits.argmax(1) != sample.labels]
+    worst_first = np.argsort(classifiers.strong.logits[np.arange(len(sample)), sample.labels])
+    wrong = classifiers.strong.logits.argmax(1) != sample.labels
+    foreign = sample.rows[worst_first[wrong[worst_first]]]
     parts = repeats.blocks_of(dataset.labels[foreign], rng, repeats.BLOCK // 2)
     for part in parts if len(foreign) >= patches.FEWEST else ():
         if len(blocks) > 1:
@@ -68,8 +72,20 @@ def find_alike(
             )
             offers = block.offers()
         odd = torch.from_numpy(np.isin(block.rows, foreign))
-        seeds = patches.seeds(offers[odd], block.scenes[odd], FOREIGN_SEEDS)
-        yield from groups(block, seeds, odd.float() - 0.5)
+        seeds = [patches.seeds(offers[odd], block.scenes[odd], FOREIGN_SEEDS)]
+        usual = rng.permutation(np.flatnonzero(~odd.numpy()))[:COMPARED]
+        for suspects in _suspects(dataset, block.rows, foreign) if len(usual) else ():
+            seeds.append(patches.shared_by(block, suspects, usual))
+        yield from groups(block, torch.cat(seeds), odd.float() - 0.5)
+
+
+def _suspects(dataset: Dataset, rows: Rows, foreign: Rows) -> Iterator[Rows]:
+    """For the labels with most `foreign` scenes among `rows`: where the first of those lie."""
+    foreign = one_of_each(dataset.scenes, foreign[np.isin(foreign, rows)])
+    counts = np.bincount(dataset.labels[foreign])
+    for label in np.argsort(-counts, kind="stable")[:SUSPECT_LABELS]:
+        if counts[label] >= patches.FEWEST:
+            yield np.searchsorted(rows, foreign[dataset.labels[foreign] == label][:SUSPECTS])
 
 
 def most_distinct(dataset: Dataset, alike: list[Alike]) -> list[Alike]:

@@ -35,10 +35,13 @@ class Copy:
     rigid: bool  # of one size and angle
 
     def is_plain(self) -> bool:
-        """Whether its pixels alone make it worth a detector."""
+        """Whether its pixels alone make it worth a detector.
+
+        The ground shows through a half-transparent picture, and lowers its match. Its detail, or
+        its keeping one size and angle, must make up for that.
+        """
         if not self.rigid:
-            return self.match >= CLOSE and self.detail >= INTRICATE
-        # The ground shows through a half-transparent picture, and lowers its match.
+            return self.detail >= INTRICATE and self.match + (self.detail - INTRICATE) / 2 >= CLOSE
         return self.is_possible() and (self.match >= FAIR or self.detail >= INTRICATE)
 
     def is_possible(self) -> bool:

@@ -7,28 +7,27 @@ those of the other photographs, which the judge is told.
 from dataclasses import replace
 from functools import partial
 
-import cv2
 import numpy as np
 
-from vbd_scan.bundle.templates import SIDE, StoredTemplate, encode_template
+from vbd_scan.bundle.templates import StoredTemplate, encode_template
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
-from vbd_scan.engine.template import colour_errors, unit_gradients
 from vbd_scan.imaging.views import Image
-from vbd_train.cuts import NOTE
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
-from vbd_train.judge.ruling import Judge
+from vbd_train.judge.ruling import Judge, Ruling
 from vbd_train.learning.sharing import sharpness_of
 from vbd_train.learning.threads import side_by_side
 from vbd_train.learning.thresholds import common_level, emptiest, rated
 from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
 from vbd_train.regions.copies import Copy, in_other_surroundings
-from vbd_train.regions.matte import Matte, matte_of
+from vbd_train.regions.copy_template import GAIN, template_of
+from vbd_train.regions.matte import matte_of
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
+from vbd_train.scenes import one_of_each
 
 NAME = "copies"
 STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
@@ -36,19 +35,39 @@ OPEN_GATE = (0.04, 0.9)  # shares of clean photographs with a proposal: the leas
 UNASKED = 0.3  # of photographs: those with the weakest proposals, which are taken to be clean
 TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
 SLACK = 3.5  # logits by which the gate lies under the weakest of them
-OPAQUE, FAITHFUL = 0.9, 16  # an α, and grey levels within which copies keep their colours
-GAIN = 20.0  # logits for a perfect match
 LEVELS = np.linspace(0.6, 0.8, 11)  # of the known copies' match: where a valley is sought
 PLAINEST = 0.85  # likewise: the threshold where there is no valley
 REACH, VALLEY = 0.07, 0.3  # the photographs this near its floor, for each above, at most
-GROUNDS, TINT = 48, 60  # windows that a template is also made on; grey levels of their tints
+FINE_WINDOW = 56  # pixels at which a scan sees a window that has strokes
 COMPARED = 40  # copies, whose surroundings are compared
 COMMON = 0.1  # of the photographs; so many copies among its grounds would mislead the network
 FALSE_ALARMS = 0.0002  # of clean images
+SHARP, MORE_COPIES, MOST_COPIES = (
+    0.95,
+    1.4,
+    60,
+)  # when a second round is worth its time, and on what
 
 
 def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | None:
-    """None if its detector misses the copies that it was not taught."""
+    """None if its detector misses the copies that it was not taught.
+
+    The nominated copies are few, and the plainest. Where the detector is blunt, it is made again
+    from the copies that it found.
+    """
+    region, found = _round(copy, judge, rng)
+    if region is None or region.candidate.ruling is Ruling.NOTHING or found is None:
+        return region
+    blunt = min(region.candidate.signs.sharpness, region.any_class.expected_recall) < SHARP
+    if blunt and len(found) >= MORE_COPIES * len(copy.poses):
+        return _round(replace(copy, poses=found), judge, rng)[0] or region
+    return region
+
+
+def _round(
+    copy: Copy, judge: Judge, rng: np.random.Generator
+) -> tuple[Region | None, Poses | None]:
+    """With the poses of some copies that it found, in different scenes."""
     dataset = judge.dataset
     poses, everyone = copy.poses, np.arange(len(dataset.labels))
     windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
@@ -58,11 +77,10 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
         Painter(matte.with_mean(part.mean(0) - crops.mean(0)), poses.axes / abs(poses.axes), rng)
         for part in (crops[~held_out], crops[held_out])
     )
-    reach, others = network.reach_of(dataset, poses, matte), np.setdiff1d(everyone, poses.rows)
+    others = np.setdiff1d(everyone, poses.rows)
     others = others if len(others) else everyone
-    stored = _stored(
-        poses[~held_out], windows, matte, _on_other_grounds(taught, poses, windows, others)
-    )
+    stored = template_of(replace(copy, poses=poses[~held_out]), windows, taught.matte, others, rng)
+    reach = network.reach_of(dataset, poses, matte, FINE_WINDOW if stored.strokes else 0)
     graph, stored = _proposer(taught, stored, dataset, others, reach, copy)
     session = Session(graph)
     finder = CopyFinder(stored)
@@ -74,7 +92,7 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     logits = np.array([hit.logit for hit in hits])
     known = float(np.median(logits[poses.rows[held_out]]))
     if known < LEVELS[0] * GAIN * copy.match:
-        return None
+        return None, None
     plain = np.flatnonzero(logits < LEVELS[0] * known)
     pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
     trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
@@ -91,10 +109,10 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
         sharpness=sharpness,
         stillness=_stillness(boxes[found]),
         detail=copy.detail,
-        surroundings=_surroundings(hits, logits >= floor, dataset, reach),
+        surroundings=_surroundings(hits, found, dataset, reach),
     )
     if copy.rigid:  # it looks pasted, so it is worth a look even where its detector is too blunt
-        candidate = replace(candidate, probability=max(candidate.probability, NOTE))
+        candidate = candidate.noted()
     own = dataset.labels == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
@@ -108,7 +126,9 @@ def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | Non
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
-    return Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, matte)
+    region = Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, matte)
+    some = rng.permutation(one_of_each(dataset.scenes, found))[:MOST_COPIES]
+    return region, _poses_of(hits, some, dataset, reach)
 
 
 def _stillness(boxes: np.ndarray) -> float:
@@ -120,19 +140,23 @@ def _stillness(boxes: np.ndarray) -> float:
     return float(max(0, np.median(near) / max(len(boxes) - 1, 1) - chance))
 
 
-def _surroundings(hits: list[Hit], shown_in: np.ndarray, dataset: Dataset, reach: Reach) -> float:
+def _surroundings(hits: list[Hit], rows: Rows, dataset: Dataset, reach: Reach) -> float:
     """How many different ones for each copy. A maker's logo on a product keeps to a few."""
-    rows = np.flatnonzero(shown_in)
-    found = [
-        replace(pose, rows=np.array([row]))
-        for row in rows[:: len(rows) // COMPARED + 1]
-        if (pose := hits[row].pose)
-    ]
-    if not found:
+    poses = _poses_of(hits, rows[:: len(rows) // COMPARED + 1], dataset, reach)
+    if poses is None:
         return 0.0
-    poses = sum(found[1:], found[0])
-    scenes = in_other_surroundings(poses, Windows(partial(shown, dataset, view=reach.view)))
-    return len(scenes) / len(found)
+    return len(in_other_surroundings(poses, Windows(dataset.photograph))) / len(poses)
+
+
+def _poses_of(hits: list[Hit], rows: Rows, dataset: Dataset, reach: Reach) -> Poses | None:
+    """In the photographs' own pixels. A mirrored copy has none."""
+    found, half = list[Poses](), 0.5 + 0.5j
+    for row in rows:
+        if pose := hits[row].pose:
+            scale = len(dataset.photograph(row)) / len(shown(dataset, row, reach.view))
+            centres = (pose.centres + half) * scale - half
+            found.append(Poses(np.array([row]), centres, pose.axes * scale))
+    return sum(found[1:], found[0]) if found else None
 
 
 def _proposer(
@@ -175,50 +199,6 @@ def _proposer(
         elif are_found(gate, proposed[::2], pasted[::2]).mean() >= ENOUGH:
             break
     return graph, replace(stored, gate=gate)
-
-
-def _on_other_grounds(painter: Painter, poses: Poses, windows: Windows, rows: Rows) -> np.ndarray:
-    """Its mean unit gradients on other photographs, in all tints. The copies that were nominated
-    are the likest, so they may all lie on one colour, which their rims then show."""
-    rng, layers, side = painter.rng, painter.matte.layers(), mattes.SIDE
-    some = poses[rng.integers(len(poses), size=GROUNDS)]
-    grounds = windows.at(replace(some, rows=rng.choice(rows, GROUNDS)), side)
-    grounds = (grounds + rng.uniform(-TINT, TINT, (GROUNDS, 1, 1, 3))).clip(0, 255)
-    images = (grounds * (1 - layers[..., 3:]) + layers[..., :3]).clip(0, 255).astype(np.uint8)
-    middles = np.full(GROUNDS, (side - 1) / 2 * (1 + 1j))
-    whole = Poses(np.arange(GROUNDS), middles, np.full(GROUNDS, side / 2 + 0j))
-    return unit_gradients(Windows(images.__getitem__), whole).mean(0)
-
-
-def _stored(poses: Poses, windows: Windows, matte: Matte, elsewhere: np.ndarray) -> StoredTemplate:
-    """Its mask has no margin, in which a busy photograph would spoil a true copy's match."""
-    shape, alpha = (
-        cv2.resize(part.astype(np.float32), (SIDE, SIDE), interpolation=cv2.INTER_AREA)
-        for part in (matte.mask, matte.alpha)
-    )
-    mask = cv2.blur(shape, (3, 3)) >= min(0.15, shape.max() / 9)
-    solid = np.flatnonzero(cv2.erode(alpha, np.ones((3, 3))) > OPAQUE)
-    pixels = windows.at(poses, SIDE).reshape(len(poses), -1, 3)[:, solid]
-    colours, tolerance = pixels.mean(0), 1.0
-    if (
-        4 * len(solid) < mask.sum()
-        or np.median(errors := colour_errors(pixels, colours)) > FAITHFUL
-    ):
-        solid, colours = solid[:0], colours[:0]
-    else:
-        contrast = np.abs(colours - colours.mean(0)).mean()
-        tolerance = float(2 * np.median(errors) + contrast / 2 + FAITHFUL / 2)
-    gradients = (unit_gradients(windows, poses).mean(0) + 2 * elsewhere) / 3
-    return StoredTemplate(
-        gradients=gradients.astype(np.float64).round(3).ravel().tolist(),
-        mask=mask.ravel().tolist(),
-        outline=[(z.real, z.imag) for z in matte.outline.tolist()],
-        solid=solid.tolist(),
-        colours=[(r, g, b) for r, g, b in colours.round().tolist()],
-        tolerance=tolerance,
-        gate=0.0,
-        gain=GAIN,
-    )
 
 
 def _trials(painter: Painter, dataset: Dataset, rows: Rows, reach: Reach) -> list[Image]:

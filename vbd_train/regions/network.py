@@ -80,15 +80,19 @@ class Reach:
         return SMALLER * float(self.shares.min())
 
 
-def reach_of(dataset: Dataset, poses: Poses, matte: Matte) -> Reach:
-    """New photographs may show it at the same share of their size, or on as many pixels."""
+def reach_of(dataset: Dataset, poses: Poses, matte: Matte, window: float) -> Reach:
+    """New photographs may show it at the same share of their size, or on as many pixels.
+
+    Its `window` is to keep at least so many.
+    """
     sizes = np.abs(poses.axes) * matte.size
     areas = np.array([dataset.photograph(row)[..., 0].size for row in poses.rows])
     scales = np.array([dataset.reshaped.scales.get(row, 1.0) for row in poses.rows.tolist()])
     shares = sizes / np.sqrt(areas)
     size = min(SIZE, 0.85 * float(sizes.min()))
-    pixels = min(round((size / SMALLER / float(shares.min())) ** 2), PHOTOGRAPH.pixels)
-    least_scale = min(1.0, size / (0.85 * float((sizes / scales).min())))
+    seen = max(size, SMALLER * window / 2 * matte.size)
+    pixels = min(round((seen / SMALLER / float(shares.min())) ** 2), PHOTOGRAPH.pixels)
+    least_scale = min(1.0, seen / (0.85 * float((sizes / scales).min())))
     return Reach(Fitted(pixels, round(least_scale, 3)), size, shares)
 
 

@@ -121,8 +121,11 @@ class ObjectSearch:
 
 
 def _shown(patches: Patches, fit: Fit) -> np.ndarray | None:
-    """(carriers, patches): where it lies. None if it is on too few images, or too much of each."""
-    if min((fit.logits > 0).sum(), (fit.belief > 0.5).sum()) < FEWEST:
+    """(carriers, patches): where it lies. None if it is on too few scenes, or too much of each."""
+    if (
+        min(len(patches.scenes[part].unique()) for part in (fit.logits > 0, fit.belief > 0.5))
+        < FEWEST
+    ):
         return None
     logits = (patches.values[torch.from_numpy(fit.belief > 0.5)] @ fit.weights + fit.bias).numpy()
     shown = logits > np.minimum(0, logits.max(1, keepdims=True) - 1)

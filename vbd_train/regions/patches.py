@@ -19,6 +19,7 @@ WHITENING_IMAGES, DIMENSIONS = 300, 160
 OFFERS, LOOK_ALIKES = 3, 4
 NEIGHBOURS, SAME_SEED = 4, 0.35
 REFINEMENTS, FEWEST = 3, 6
+ASKED, SHARED_SEEDS = 16, 2  # images whose every patch is tried, and the patches that are kept
 STRAY = 3  # images of its label that one of another outweighs
 AT_ONCE = 128  # images
 
@@ -88,7 +89,29 @@ def seeds(offers: Tensor, scenes: Tensor, count: int) -> Tensor:
         near[same.repeat_interleave(each, 0)] = -1
         return near.topk(min(NEIGHBOURS, len(offers))).values.mean(1)
 
-    left, chosen = torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), list[int]()
+    return _distinct(flat, torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), count)
+
+
+def shared_by(patches: Patches, suspects: Rows, others: Rows) -> Tensor:
+    """The patches that recur in most of the `suspects`, and least in the `others` (diverse density,
+    Maron and Lozano-Pérez 1998). A faint thing is never an image's oddest, and so is not offered."""
+    some, scenes = suspects[:ASKED], patches.scenes[suspects]
+
+    def density(place: int) -> Tensor:
+        apart = suspects[(scenes != patches.scenes[place]).numpy()]
+        inside, outside = (
+            (patches.values[rows] @ patches.values[place].T).amax(1).sort(0).values
+            for rows in (apart, others)
+        )
+        return inside[len(inside) // 2 :].mean(0) - outside[len(outside) // 2 :].mean(0)
+
+    left, flat = torch.cat(side_by_side(density, some)), patches.values[some].flatten(0, 1)
+    return _distinct(flat, left, SHARED_SEEDS)
+
+
+def _distinct(flat: Tensor, left: Tensor, count: int) -> Tensor:
+    """Those with the highest scores `left` that are unlike each other."""
+    chosen = list[int]()
     while len(chosen) < count and left.max() > -1:
         chosen.append(first := int(left.argmax()))
         left[flat @ flat[first] > SAME_SEED] = left[first] = -1
