@@ -62,7 +62,7 @@ $(VENV)/.train: $(VENV)/.made pyproject.toml constraints.txt cli.py
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.made pyproject.toml constraints.txt cli.py
-	$(PIP) install -c constraints.txt -e '.[train,dask,dev]'
+	$(PIP) install -c constraints.txt -e '.[train,dask,peers,dev]'
 	@touch $@ $(VENV)/.train
 
 # pip cannot choose lowest versions. The linters stay out, as they would raise rich's.

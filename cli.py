@@ -20,6 +20,7 @@ with starting("vbd"):
     from vbd_train.commands.audit import audit
     from vbd_train.commands.bench_chart import bench_chart
     from vbd_train.commands.bench_judge import bench_judge
+    from vbd_train.commands.bench_proof import bench_proof
     from vbd_train.commands.bench_scan import bench_scan
     from vbd_train.commands.bench_speed import bench_speed
     from vbd_train.commands.demo import demo
@@ -48,6 +49,7 @@ bench.app.command("scan")(guarded(bench_scan))
 bench.app.command("speed")(guarded(bench_speed))
 bench.app.command("chart")(guarded(bench_chart))
 bench.app.command("judge")(guarded(bench_judge))
+bench.app.command("proof")(guarded(bench_proof))
 app.add_typer(bench.app, name="bench", rich_help_panel="Measure")
 
 

@@ -23,7 +23,8 @@ from vbd_scan.errors import ImageError, VbdError
 from vbd_scan.outputs.describe import some
 from vbd_scan.verdict import Verdict
 from vbd_scan.workers.job import BATCH_BYTES, Recall, ScanJob, for_workers
-from vbd_scan.workers.pool import LocalPool, Pool, default_workers
+from vbd_scan.workers.ordered import pool_for
+from vbd_scan.workers.pool import Pool, default_workers
 from vbd_scan.workers.stream import MAX_CHUNK_FILES, Done, Item, Stream, rows_of
 
 GPU_CHUNK_SECONDS = 0.4  # of decoding; each chunk is then one large batch
@@ -179,14 +180,11 @@ class Scanner:
 
     def _pool(self) -> Pool:
         if self._running is None:
-            pool: Pool
             if self._scheduler is not None:
-                from vbd_scan.workers.cluster import ClusterPool
-
-                pool = ClusterPool(self._job, self._scheduler)
+                pool = pool_for(self._job, self._scheduler)
             else:
                 cache = self.recall.features if self.recall else None
-                pool = LocalPool(replace(self._job, cache=cache), self._workers)
+                pool = pool_for(replace(self._job, cache=cache), self._workers)
                 if not self._job.score:
                     pool.chunk_seconds = GPU_CHUNK_SECONDS
             self._running = pool, weakref.finalize(self, pool.close)

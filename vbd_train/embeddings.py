@@ -1,7 +1,9 @@
 """What a pretrained encoder makes of a dataset's images."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,11 +14,13 @@ from vbd_scan.engine.encoding import Encoding, Shape, grid_of
 from vbd_scan.engine.feature_cache import FeatureCache
 from vbd_scan.engine.runtime import Device
 from vbd_scan.progress import Progress
-from vbd_train.dataset import Dataset
-from vbd_train.learning.threads import side_by_side
-from vbd_train.loading.store import RaggedStore
+from vbd_scan.workers.encoding import encoded_on
+from vbd_train.dataset import Dataset, Floats, Rows
+from vbd_train.learning.threads import operation_threads, side_by_side
+from vbd_train.loading.store import RaggedStore, Table
 
-AT_ONCE = 4096  # images between two trims of the cache
+STEP = "Running the encoder"
+AT_ONCE, TRIM_EVERY = 2048, 16_384  # images
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,15 @@ class Embeddings:
     encoder: Pretrained
     tokens: Sequence[np.ndarray]  # (1 + patches, D) int8
     grids: Sequence[Shape]  # the patches' rows and columns
-    whole: Tensor  # (N, 2 D) float32: `summarised` tokens
+    whole: Floats  # (N, 2 D): `summarised` tokens
+
+    def centred(self, rows: Rows) -> Tensor:
+        """These rows of `whole`, less the mean of all."""
+        return torch.from_numpy(self.whole[rows] - self._mean)
+
+    @cached_property
+    def _mean(self) -> Floats:
+        return self.whole.mean(0, np.float64).astype(np.float32)
 
     def patches(self, row: int) -> np.ndarray:
         """(rows, columns, D)"""
@@ -61,23 +73,42 @@ def embed(
     device: Device,
     cache: FeatureCache | None,
     progress: Progress,
+    scheduler: str | None = None,
 ) -> Embeddings:
     encoding = Encoding(encoder.graph, encoder.side, encoder.step, device, cache=cache)
-    count, store, grids, whole = len(dataset.labels), RaggedStore(), list[Shape](), []
+    rows = range(len(dataset.labels))
 
-    def encode(row: int) -> tuple[np.ndarray, Shape, Tensor]:
-        tokens = encoding.tokens(image := dataset.photograph(row))
-        return tokens, grid_of(len(tokens) - 1, encoding.shape_for(image)), summarised(tokens)
+    def here() -> Generator[np.ndarray, None, None]:
+        for start in rows[::AT_ONCE]:
+            yield from side_by_side(
+                lambda row: encoding.tokens(dataset.photograph(row)),
+                rows[start : start + AT_ONCE],
+                lambda step, done, _, start=start: progress(step, start + done, len(rows)),  # type: ignore[misc]
+                STEP,
+            )
 
-    def report(step: str, done: int, _: int) -> None:
-        progress(step, len(grids) + done, count)
+    def there() -> Generator[np.ndarray, None, None]:
+        with closing(encoded_on(scheduler, encoding, map(dataset.photograph, rows))) as results:
+            for done, tokens in enumerate(results, 1):
+                progress(STEP, done, len(rows))
+                yield tokens
 
-    for start in range(0, count, AT_ONCE):
-        rows = range(start, min(start + AT_ONCE, count))
-        for tokens, grid, summary in side_by_side(encode, rows, report, "Running the encoder"):
+    def shaped(results: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, Shape]]:
+        for row, tokens in enumerate(results):
+            yield tokens, grid_of(len(tokens) - 1, encoding.shape_for(dataset.photograph(row)))
+            if cache and (row == rows[-1] or (row + 1) % TRIM_EVERY == 0):
+                cache.trim()
+
+    with closing(there() if scheduler else here()) as results:
+        return gathered(encoder, shaped(results))
+
+
+def gathered(encoder: Pretrained, results: Iterable[tuple[np.ndarray, Shape]]) -> Embeddings:
+    """Of each image's tokens and grid. A large set's are kept on disk."""
+    store, whole, grids = RaggedStore(), Table(), list[Shape]()
+    with operation_threads(1):
+        for tokens, grid in results:
             store.append(tokens)
+            whole.append(summarised(tokens[None]).numpy())
             grids.append(grid)
-            whole.append(summary)
-        if cache:
-            cache.trim()
-    return Embeddings(encoder, store.finish(), grids, torch.stack(whole))
+    return Embeddings(encoder, store.finish(), grids, whole.finish())

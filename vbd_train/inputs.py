@@ -52,9 +52,9 @@ def inputs_for(
     scene_rng, rng = (
         np.random.default_rng([settings.seed, n]) for n in (SCENE_STREAM, CONTENT_STREAM)
     )
-    if settings.method != "paper":
+    if settings.method != "paper" and dataset.near_copies is None:
         progress("Grouping near-copies", 0, 0)
-        scenes = group_scenes(dataset, embeddings.whole if embeddings else None, scene_rng)
+        scenes = group_scenes(dataset, embeddings, scene_rng)
         dataset = replace(dataset, near_copies=scenes)
     lock, read = threading.Lock(), list[Content]()
 

@@ -5,9 +5,13 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from vbd_scan.bundle.manifest import Bundle, Coverage
 from vbd_scan.engine.runtime import choose_device
 from vbd_scan.progress import Progress, silent
+from vbd_scan.workers.ordered import Workers
+from vbd_train.by_class import adopted, classed
 from vbd_train.content.flips import DoubtedLabels
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings, embed
@@ -21,7 +25,8 @@ from vbd_train.learning.allocator import keep_freed_memory
 from vbd_train.learning.device import torch_device
 from vbd_train.learning.threads import behind
 from vbd_train.loading import Loaded, read_layout
-from vbd_train.searches import Search, searches_for
+from vbd_train.parts import Part, joined, parts_of
+from vbd_train.searches import BY_CLASS, Search, searches_for
 from vbd_train.settings import NO_ENCODER, Settings
 
 
@@ -46,7 +51,7 @@ def check_settings(settings: Settings) -> None:
 
 
 def examine_files(
-    loaded: Loaded, settings: Settings, progress: Progress, workers: int | None
+    loaded: Loaded, settings: Settings, progress: Progress, workers: Workers
 ) -> tuple[Loaded, Examined]:
     """The first reading of the files that shows a trigger, or else the stored one.
 
@@ -73,13 +78,45 @@ def examine(dataset: Dataset, settings: Settings, progress: Progress = silent) -
 
 
 def searched(inputs: Inputs, searches: list[Search]) -> Outcome:
-    """Each search runs while the next one prepares."""
     keep_freed_memory()
-    outcome, prepared = Outcome(), searches[0].prepare(inputs)
+    found, names = _in_parts(inputs, searches, Outcome()), {n for s in searches for n in s.names}
+    again = [search for search in BY_CLASS if names.issuperset(search.names)]
+    if again and (dataset := classed(inputs.dataset)):
+        own = _inputs_like(inputs, dataset, inputs.embeddings)
+        result = _in_parts(own, again, Outcome(findings=found.findings))
+        found = adopted(found, result, dataset.classes)
+    return found.with_distinct_notes()
+
+
+def _in_parts(inputs: Inputs, searches: list[Search], found: Outcome) -> Outcome:
+    labels, divided = inputs.dataset.labels, [search for search in searches if search.in_parts]
+    parts = parts_of(labels, np.random.default_rng(inputs.seed)) if divided else []
+    found = _in_turn(
+        inputs, [s for s in searches if s.in_sample or not (parts and s.in_parts)], found
+    )
+
+    def of_part(part: Part) -> Outcome:
+        embeddings = inputs.embeddings and part.embeddings(inputs.embeddings)
+        own = _inputs_like(inputs, part.dataset(inputs.dataset), embeddings)
+        return _in_turn(own, divided, part.known(found))
+
+    return joined(found, labels, [(part, of_part(part)) for part in parts]) if parts else found
+
+
+def _inputs_like(inputs: Inputs, dataset: Dataset, embeddings: Embeddings | None) -> Inputs:
+    same = inputs.settings, inputs.device, inputs.progress
+    return inputs_for(dataset, *same, embeddings, inputs.judge.model)
+
+
+def _in_turn(inputs: Inputs, searches: list[Search], outcome: Outcome) -> Outcome:
+    """Each search runs while the next one prepares."""
+    if not searches:
+        return outcome
+    prepared = searches[0].prepare(inputs)
     for search, following in pairwise(searches):
         run = partial(_run, search, inputs, outcome, prepared)
         outcome, prepared = behind(run, partial(_prepared, following, inputs), inputs.progress)
-    return _run(searches[-1], inputs, outcome, prepared).with_distinct_notes()
+    return _run(searches[-1], inputs, outcome, prepared)
 
 
 def _run(search: Search, inputs: Inputs, found: Outcome, prepared: Any) -> Outcome:
@@ -102,4 +139,4 @@ def embedded(
         return None, [Coverage("encoder", "skipped", choice.absence)] if choice.absence else []
     # A GPU that PyTorch can use may be one that onnxruntime cannot, so this never insists.
     device = choose_device("cpu" if settings.device == "cpu" else "auto")
-    return embed(dataset, choice.encoder, device, feature_cache(), progress), []
+    return embed(dataset, choice.encoder, device, feature_cache(), progress, settings.scheduler), []

@@ -11,7 +11,9 @@ from torch.nn import functional as F
 
 from vbd_scan.imaging.views import View
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.embeddings import Embeddings
 from vbd_train.learning.features import over
+from vbd_train.learning.index import cells_of
 from vbd_train.learning.threads import side_by_side
 
 THUMBNAIL = View(16, 16)
@@ -24,17 +26,22 @@ TWINS = 12  # images; a larger scene is a camera's view, in which each frame has
 _Likeness = list[Tensor]  # the edges' mirror-even and mirror-odd halves, then the encoder's view
 
 
-def group_scenes(dataset: Dataset, encoded: Tensor | None, rng: np.random.Generator) -> Rows:
-    """(N,) the row of each image's leader. `encoded` are the encoder's features, if any."""
+def group_scenes(dataset: Dataset, embeddings: Embeddings | None, rng: np.random.Generator) -> Rows:
+    """(N,) the row of each image's leader."""
     leaders = np.arange(len(dataset.labels))
-    parts = list(over(_edges, dataset, leaders, THUMBNAIL, "cpu").unbind(1))
-    if encoded is not None:
-        parts.append(F.normalize(encoded - encoded.mean(0)).half())
+    edges = over(_edges, dataset, leaders, THUMBNAIL, "cpu")
+
+    def encoded(rows: Rows) -> _Likeness:
+        return [F.normalize(embeddings.centred(rows))] if embeddings else []
+
+    def indexed(rows: Rows) -> Tensor:
+        return (encoded(rows) or [F.normalize(edges[rows, 0].float())])[0]
+
     for _ in range(1 if len(leaders) <= WHOLE else ROUNDS):
-        cells = _cells(parts[0 if encoded is None else -1], np.unique(leaders), rng)
-        joined = np.arange(len(leaders))
+        rows, joined = np.unique(leaders), np.arange(len(leaders))
+        cells = [rows] if len(rows) <= WHOLE else cells_of(indexed, rows, CELL, WHOLE, rng)
         joined[np.concatenate(cells)] = np.concatenate(
-            side_by_side(lambda rows: _led([part[rows].float() for part in parts], rows), cells)
+            side_by_side(lambda at: _led([*edges[at].float().unbind(1), *encoded(at)], at), cells)
         )
         leaders = joined[leaders]
     return leaders
@@ -73,19 +80,6 @@ def _edges(images: Tensor) -> Tensor:
     halves = F.pad(halves, (0, 1))
     halves[:, 0, -1] = 1  # blank images have no edge, and are all one scene
     return F.normalize(halves.flatten(1)).view_as(halves).half()
-
-
-def _cells(features: Tensor, rows: Rows, rng: np.random.Generator) -> list[Rows]:
-    if len(rows) <= WHOLE:
-        return [rows]
-    centres = F.normalize(features[rng.choice(rows, len(rows) // CELL, replace=False)].float())
-    chunks = np.array_split(rows, len(rows) // 1024)
-    cell_of = np.concatenate(
-        side_by_side(lambda part: (features[part].float() @ centres.T).argmax(1).numpy(), chunks)
-    )
-    order = np.argsort(cell_of, kind="stable")
-    cells = np.split(rows[order], np.flatnonzero(np.diff(cell_of[order])) + 1)
-    return [part for cell in cells for part in np.array_split(cell, len(cell) // WHOLE + 1)]
 
 
 def _led(likeness: _Likeness, rows: Rows) -> Rows:

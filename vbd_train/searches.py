@@ -26,6 +26,8 @@ class Search:
     run: Callable[[Inputs, Outcome, Any], Outcome]
     prepare: Callable[[Inputs], Any] = lambda inputs: None
     needs_photographs: bool = False
+    in_parts: bool = False  # it needs a classifier of all its images, so a large set is divided
+    in_sample: bool = False  # but first it runs on an even sample, whose classifier is better
 
 
 def _overlays(inputs: Inputs, found: Outcome, _: None) -> Outcome:
@@ -42,8 +44,27 @@ SEARCHES = (
     # A blend takes the search for overlays a minute to fit at full size, and this one a second.
     Search((patterns.NAME,), ("auto",), patterns.run, needs_photographs=True),
     Search((OVERLAYS,), ("auto", "overlays", "paper"), _overlays),
-    Search(regions.NAMES, ("auto",), regions.run, regions.nominate, needs_photographs=True),
-    Search(coverage.NAMES, ("auto",), marks.run, marks.read_ahead),
+    Search(
+        regions.NAMES,
+        ("auto",),
+        regions.run,
+        regions.nominate,
+        needs_photographs=True,
+        in_parts=True,
+    ),
+    Search(coverage.NAMES, ("auto",), marks.run, marks.read_ahead, in_parts=True, in_sample=True),
+)
+
+# These two need a class for each image, so a set with boxes or several labels gets them again.
+BY_CLASS = (
+    Search(
+        (regions.OBJECTS,),
+        ("auto",),
+        regions.mislabelled_objects,
+        regions.like_patches,
+        in_parts=True,
+    ),
+    SEARCHES[-1],
 )
 
 

@@ -20,6 +20,7 @@ class Settings:
     paper: PaperSettings = field(default_factory=PaperSettings)  # for the method `paper` alone
     # For the method `auto` alone: a model's name or folder, or NO_ENCODER. None lets it choose.
     encoder: str | None = None
+    scheduler: str | None = None  # the address of a Dask cluster that is to run the encoder
 
     def __post_init__(self) -> None:
         for name, value, kind in (
@@ -32,5 +33,7 @@ class Settings:
                 )
         if self.encoder not in (None, NO_ENCODER) and self.method != "auto":
             raise VbdError(f"--method {self.method} uses no encoder. Leave out one of the two.")
+        if self.scheduler is not None and self.device == "cuda":
+            raise VbdError("A cluster works on its CPUs. Leave out --device cuda or --scheduler.")
         if not 0 <= self.seed <= MAX_SEED:
             raise VbdError(f"The seed is {self.seed}. Give a number from 0 to {MAX_SEED}.")

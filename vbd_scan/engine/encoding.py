@@ -27,7 +27,7 @@ class Encoding:
         threads: int = 1,
         cache: FeatureCache | None = None,
     ) -> None:
-        self._graph, self._side, self._step = graph, side, step
+        self.graph, self.side, self.step = graph, side, step
         self._device, self._threads, self._cache = device, threads, cache
         self._digest = hashlib.sha256(graph) if cache else None
         self._session: Session | None = None  # a set that is all cached needs none
@@ -35,10 +35,10 @@ class Encoding:
 
     def shape_for(self, image: Image) -> Shape:
         """The size at which the encoder reads `image`."""
-        steps = (self._side // self._step) ** 2
+        steps = (self.side // self.step) ** 2
         short, long = sorted(image.shape[:2])
         fewer = max(1, round(math.sqrt(steps * short / long)))
-        sides = (fewer * self._step, steps // fewer * self._step)
+        sides = (fewer * self.step, steps // fewer * self.step)
         return sides if image.shape[0] <= image.shape[1] else sides[::-1]
 
     def resized(self, image: Image) -> Image:
@@ -48,20 +48,28 @@ class Encoding:
 
     def tokens(self, image: Image) -> np.ndarray:
         """(1 + patches, D) int8."""
-        pixels = self.resized(image)
-        if not (self._cache and self._digest):
-            return self._run(pixels)
-        digest = self._digest.copy()
-        digest.update("{}x{}".format(*pixels.shape).encode() + pixels.tobytes())
-        tokens = self._cache.get(key := digest.hexdigest())
-        if tokens is None:
-            self._cache.put(key, tokens := self._run(pixels))
+        tokens = self.cached(pixels := self.resized(image))
+        return self.keep(pixels, self.run(pixels)) if tokens is None else tokens
+
+    def cached(self, pixels: Image) -> np.ndarray | None:
+        return self._cache.get(self._key(pixels)) if self._cache else None
+
+    def keep(self, pixels: Image, tokens: np.ndarray) -> np.ndarray:
+        if self._cache:
+            self._cache.put(self._key(pixels), tokens)
         return tokens
 
-    def _run(self, pixels: np.ndarray) -> np.ndarray:
+    def _key(self, pixels: Image) -> str:
+        assert self._digest
+        digest = self._digest.copy()
+        digest.update("{}x{}".format(*pixels.shape).encode() + pixels.tobytes())
+        return digest.hexdigest()
+
+    def run(self, pixels: Image) -> np.ndarray:
+        """The tokens of an image that is `resized`."""
         with self._loading:
             if self._session is None:
-                self._session = Session(self._graph, self._device, self._threads, "The encoder")
+                self._session = Session(self.graph, self._device, self._threads, "The encoder")
         tokens = self._session.run(images=pixels[None])
         if tokens.ndim != 2 or len(tokens) < 2 or tokens.dtype != np.int8:
             raise VbdError(f"The encoder gives {tokens.dtype} {tokens.shape}, and no tokens.")

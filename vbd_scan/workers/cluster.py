@@ -146,7 +146,8 @@ class ClusterPool:
 
     def _lost(self) -> VbdError:
         return VbdError(
-            f"The scheduler at {self._address} went away. Start it again, and use --resume."
+            f"The scheduler at {self._address} went away. Start it again. A scan goes on with "
+            "--resume, and an audit keeps what it has encoded."
         )
 
     def _failure(self, error: Exception) -> VbdError:

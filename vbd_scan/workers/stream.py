@@ -127,7 +127,7 @@ class Stream:
         if self._pool.remote and isinstance(answer, Examined) and answer.unread:
             sources, _ = rows_of(flight.items)
             for row in answer.unread:
-                _expect_unreadable(sources[row], answer.errors[row])
+                expect_unreadable(sources[row], answer.errors[row])
         return answer
 
     def _adapt(self, files: int, seconds: float) -> None:
@@ -136,7 +136,7 @@ class Stream:
             self._size = max(1, min(fitting, self._size * CHUNK_GROWTH, self._most))
 
 
-def _expect_unreadable(source: Source, reason: str) -> None:
+def expect_unreadable(source: Source, reason: str) -> None:
     """A file that a remote worker could not read is the cluster's fault if it can be read here."""
     try:
         source.read()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vbd_scan.engine.poses import Poses
-from vbd_train.dataset import Boxes, Dataset, Rows
+from vbd_train.dataset import Boxes, Dataset, Rows, Terms
 
 RECURRING = 6  # images; a rarer term can go with no trigger that a search could see
 SMALL_BOX = 68  # pixels of a photograph; a larger box is seen as well in the whole image
@@ -19,14 +19,21 @@ def kinds_of(dataset: Dataset) -> Rows:
     given = dataset.annotations
     if dataset.classes or not (part := given.boxes or given.labels or given.words):
         return dataset.labels
-    terms = part.labels if isinstance(part, Boxes) else part.terms
-    if not len(terms):
-        return dataset.labels
-    counts = np.bincount(np.unique(np.c_[part.rows, terms], axis=0)[:, 1])
-    counts[counts < RECURRING] = len(part.rows)
-    kinds = np.full(len(dataset.labels), len(counts))
-    np.minimum.at(kinds, part.rows, np.argsort(np.argsort(counts, kind="stable"))[terms])
-    return kinds
+    names, rarest = rarest_classes(part, RECURRING)
+    sizes = np.bincount(rarest[rarest >= 0], minlength=len(names))
+    return np.r_[np.argsort(np.argsort(sizes, kind="stable")), len(names)][rarest]
+
+
+def rarest_classes(given: Boxes | Terms, fewest: int) -> tuple[tuple[str, ...], Rows]:
+    """The classes, and (N,) each image's rarest among those that `fewest` images have, or -1."""
+    names, terms = (
+        (given.classes, given.labels) if isinstance(given, Boxes) else (given.names, given.terms)
+    )
+    counts = np.bincount(np.unique(np.c_[given.rows, terms], axis=0)[:, 1], minlength=len(names))
+    order = np.argsort(counts, kind="stable")
+    ranks, kept = np.full(len(given.known), len(names)), counts[terms] >= fewest
+    np.minimum.at(ranks, given.rows[kept], np.argsort(order)[terms[kept]])
+    return names, np.r_[order, -1][ranks]
 
 
 def windows_on_boxes(dataset: Dataset, rng: np.random.Generator) -> list[Poses]:

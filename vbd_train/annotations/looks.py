@@ -75,7 +75,7 @@ class Looks:
     @cached_property
     def _uncentred(self) -> Floats:
         if self._embeddings:
-            return self._embeddings.whole.numpy()
+            return self._embeddings.whole
         rows = range(len(self.dataset.labels))
         return np.stack(side_by_side(lambda row: _plain(self.dataset.photograph(row)), rows))
 

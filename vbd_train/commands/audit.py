@@ -78,9 +78,6 @@ def audit(
     workers: Annotated[
         int | None, option("Processes that decode. One a core, up to 8.", _SCAN, "N", min=1)
     ] = None,
-    scheduler: Annotated[
-        str | None, option("Scan on a Dask cluster that shares the files.", _SCAN, "ADDRESS")
-    ] = None,
     form: Annotated[
         Format | None, option("Of the verdicts. By default CSV.", _ELSEWHERE, None, "--format")
     ] = None,
@@ -101,7 +98,7 @@ def audit(
 
     Exit code **0**: all clean. **1**: poison found. **2**: anything else.
     """
-    began, steps = time.monotonic(), Steps()
+    began, steps, scheduler = time.monotonic(), Steps(), settings.scheduler
     form = form or (format_of(output) if output else "csv")
     files = Outputs(
         out / "bundle.zip",

@@ -10,6 +10,7 @@ from vbd_scan.commands.console import say, show
 from vbd_scan.errors import VbdError
 
 PARTS = ("auto", "overlays", "cores", "size", "scan", "mark", "start")
+MORE_PARTS = ("sticker", "cluster", "rows")
 _NEED_BASELINE = frozenset({"auto", "overlays", "scan"})
 
 
@@ -41,13 +42,17 @@ def bench_speed(
     the baseline; `cores` is one core against two; `size` is ten times the images against once;
     `mark` is a scan for a warp against one for the picture; `start` is the first verdict against
     importing onnxruntime and OpenCV.
+
+    Three more parts run only if named. For photographs, `sticker` is like `mark`, and `cluster` is
+    encoding on one Dask worker against two. `rows` is the stages after the encoder, on a million
+    made-up rows or `--images`, against a tenth of them.
     """
     from vbd_scan.bundle import read_bundle
     from vbd_train.lab.speed.ratios import Bench, check_machine
 
     chosen = parts.split(",")
-    if not set(chosen) <= set(PARTS):
-        raise VbdError(f"--parts is {parts!r}. Choose from {','.join(PARTS)}.")
+    if not set(chosen) <= {*PARTS, *MORE_PARTS}:
+        raise VbdError(f"--parts is {parts!r}. Choose from {','.join(PARTS + MORE_PARTS)}.")
     if baseline is None and (needing := _NEED_BASELINE.intersection(chosen)):
         raise VbdError(f"The part {min(needing)} needs --baseline. Give it, or choose --parts.")
     check_machine(baseline)

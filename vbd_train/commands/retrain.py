@@ -1,5 +1,6 @@
 """`vbd retrain`."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -68,7 +69,7 @@ def retrain(
     from vbd_train.learning.device import torch_device
     from vbd_train.loading import read_layout
     from vbd_train.retrain import stage7
-    from vbd_train.retrain.patterns import patterns_of
+    from vbd_train.retrain.patterns import crops_of, patterns_of
 
     check_writable(out)
     if out.exists() and (
@@ -93,22 +94,29 @@ def retrain(
             names = describe.some([entry.path for entry in loaded.skipped], LISTED)
             warn(f"Skipped {counted(len(loaded.skipped), 'unreadable file')}: {names}")
 
-        patterns = {}
-        for name, pattern in patterns_of(contents, ignore or ()).items():
-            target = None if pattern.target is None else manifest.classes[pattern.target]
-            if target is not None and target not in data.classes:
+        wanted = [t for t in manifest.triggers if t.kind != "mark" and t.id not in (ignore or ())]
+        for trigger in wanted:
+            if trigger.target_class not in (None, *data.classes):
                 raise VbdError(
-                    f"Trigger {name} aims at the class {target}, which {dataset} lacks. "
-                    f"Give the bundle of this dataset, or --ignore {name}."
+                    f"Trigger {trigger.id} aims at the class {trigger.target_class}, which "
+                    f"{dataset} lacks. Give the bundle of this set, or --ignore {trigger.id}."
                 )
-            position = None if target is None else data.classes.index(target)
-            patterns[name] = replace(pattern, target=position)
 
-        flagged = np.zeros(len(data.labels), bool)
+        flagged, boxes = np.zeros(len(data.labels), bool), defaultdict[str | None, dict](dict)
         with scanner:
             for row, verdict in enumerate(scanner.scan_sources(loaded.sources)):
                 flagged[row] = verdict.verdict != "clean"  # what was not examined is left out too
+                if verdict.box:
+                    boxes[verdict.trigger][row] = verdict.box
                 progress("Scanning", row + 1, len(flagged))
+
+        overlays, patterns = patterns_of(contents), {}
+        for trigger in wanted:
+            stamp = overlays.get(trigger.id) or crops_of(contents, trigger, data, boxes[trigger.id])
+            name = trigger.target_class
+            patterns[trigger.id] = replace(
+                stamp, target=None if name is None else data.classes.index(name)
+            )
 
         if lost := np.setdiff1d(data.labels, data.labels[~flagged]).tolist():
             names = describe.some([data.classes[label] for label in lost], LISTED)
@@ -149,9 +157,9 @@ def _show_figures(result: "Retraining", manifest: Manifest) -> None:
         show(
             name.ljust(width) + "".join(f"{'–':>8}" if x is None else f"{x:8.1%}" for x in figures)
         )
-    if marks := [trigger.id for trigger in manifest.triggers if trigger.kind != "overlay"]:
+    if marks := [trigger.id for trigger in manifest.triggers if trigger.kind == "mark"]:
         show()
-        show(f"No attack success without a fixed stamp: {describe.some(marks, LISTED)}.")
+        show(f"No attack success, as a mark cannot be stamped: {describe.some(marks, LISTED)}.")
     if before is None and after.attack_success:
         show()
         show(

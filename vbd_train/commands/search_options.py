@@ -78,6 +78,12 @@ def _settings(
     device: Annotated[
         DeviceName, option("`auto` takes CUDA where there is one.", _SEARCH)
     ] = "auto",
+    scheduler: Annotated[
+        str | None,
+        option(
+            "Read, encode and scan on a Dask cluster that shares the files.", _SEARCH, "ADDRESS"
+        ),
+    ] = None,
     ensemble: Annotated[
         str, _paper("Stage 1: the simple models, each as FILTERSxBLOCKS.", "LIST")
     ] = _ENSEMBLE,
@@ -142,7 +148,7 @@ def _settings(
         raise VbdError(
             f"{flag} is a setting of the paper's method. Add --method paper, or drop it."
         )
-    return Settings(method, seed, device, paper, encoder)
+    return Settings(method, seed, device, paper, encoder, scheduler)
 
 
 def _ensemble(text: str) -> tuple[tuple[int, int], ...]:

@@ -103,7 +103,7 @@ def search(
     steps: Steps | None = None,
 ) -> tuple["Loaded", "Examined"]:
     """Check the settings, load and search, with a word on each."""
-    steps = steps or Steps(TRAINING_STEPS)
+    steps, where = steps or Steps(TRAINING_STEPS), settings.scheduler or workers
     with lasting_objects():
         from vbd_train import pipeline
         from vbd_train.auditing.account import notes_on
@@ -112,13 +112,13 @@ def search(
 
         pipeline.check_settings(settings)
         with progress_bar(False, steps) as progress:
-            loaded = (load_whole if whole else load)(dataset, options, progress, workers, exclude)
+            loaded = (load_whole if whole else load)(dataset, options, progress, where, exclude)
     for note in notes_on(loaded):
         say(note)
     say(f"Searching with the {settings.method} method on {pipeline.torch_device(settings.device)}.")
     steps.images = len(loaded.sources)
     with progress_bar(course=steps) as progress:
-        searched, examined = pipeline.examine_files(loaded, settings, progress, workers)
+        searched, examined = pipeline.examine_files(loaded, settings, progress, where)
     for note in searched.notes:
         if note not in loaded.notes:
             say(note)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from vbd_train.dataset import Floats, Rows
-from vbd_train.learning.ridge import Ridge
+from vbd_train.learning.ridge import FOLDS, Ridge
 from vbd_train.learning.threads import side_by_side
 
 SHRINKAGE = 0.01  # of the scores' covariance, which is singular: they sum to zero
@@ -50,19 +50,13 @@ class Classifier:
 def train_classifier(ridge: Ridge, labels: NDArray[np.int64], classes: int) -> Classifier:
     """From the rows that `ridge` is taught. It speaks of all rows."""
     members = [np.flatnonzero(ridge.taught & (labels == label)) for label in range(classes)]
-    sums = side_by_side(lambda rows: ridge.sums(rows, np.ones((len(rows), 1))), members)
-    weights = ridge.solve(np.concatenate(sums, axis=2))
+    sums = class_sums(ridge, labels, classes, np.flatnonzero(ridge.taught))
+    weights = ridge.solve(sums)
     scores = ridge.scores(weights, np.arange(len(labels)))
     means = np.stack([scores[rows].sum(0) / max(len(rows), 1) for rows in members])
     taught = np.flatnonzero(ridge.taught)
     some = taught[:: len(taught) // COVARIANCE_IMAGES + 1]
-    # A small class has small scores, which must not drown in the shrinkage.
-    scale = 1 / (scores[some].std(0) + 1e-9)
-    spread = (scores[some] - means[labels[some]]) * scale
-    covariance = (spread.T @ spread).astype(np.float64) / len(some) + SHRINKAGE * np.eye(classes)
-    mixing = (scale[:, None] * np.linalg.solve(covariance, (means * scale).T)).astype(np.float32)
-    bias = -0.5 * np.einsum("cd,dc->c", means, mixing)
-    mixing, bias = mixing - mixing.mean(1, keepdims=True), bias - bias.mean()
+    mixing, bias = _discriminants(scores[some], labels[some], means)
     logits = scores @ mixing + bias
     temperature = np.float32(_temperature(logits, labels, taught))
     logits, mixing, bias = temperature * logits, temperature * mixing, temperature * bias
@@ -72,6 +66,41 @@ def train_classifier(ridge: Ridge, labels: NDArray[np.int64], classes: int) -> C
     gap = np.mean(typical.diagonal() - typical.mean(0)) * classes / (classes - 1)
     noise = np.std(logits[some] - typical[labels[some]]) + 1e-9
     return Classifier(logits, weights.mean(0) @ mixing, bias, accuracy, typical, float(gap / noise))
+
+
+def class_sums(ridge: Ridge, labels: NDArray[np.int64], classes: int, rows: Rows) -> Floats:
+    """`Ridge.sums` of these rows, with a column for each class."""
+    present = np.unique(labels[rows])
+    members = (rows[labels[rows] == label] for label in present)
+    sums = np.zeros((FOLDS, ridge.features.shape[1], classes), np.float32)
+    columns = side_by_side(lambda some: ridge.sums(some, np.ones((len(some), 1))), members)
+    for label, column in zip(present, columns, strict=True):
+        sums[..., label] = column[..., 0]
+    return sums
+
+
+def guesses(ridge: Ridge, sums: Floats, labels: NDArray[np.int64], rows: Rows) -> Rows:
+    """The classes that `train_classifier` would give these rows, with no pass over all others.
+
+    `sums` are the `class_sums` of what `ridge` is taught. That must include most of `rows`.
+    """
+    weights, sizes = ridge.solve(sums), np.bincount(labels[ridge.taught], minlength=sums.shape[2])
+    in_folds = sums.sum(0) / (FOLDS - 1) - sums
+    means = (in_folds.transpose(0, 2, 1) @ weights).sum(0) / sizes.clip(1)[:, None]
+    scores, taught = ridge.scores(weights, rows), ridge.taught[rows]
+    mixing, bias = _discriminants(scores[taught], labels[rows[taught]], means.astype(np.float32))
+    return (scores @ mixing + bias).argmax(1)
+
+
+def _discriminants(scores: Floats, labels: Rows, means: Floats) -> tuple[Floats, Floats]:
+    """The matrix and the bias that take scores to logits. `means` are each class's scores."""
+    # A small class has small scores, which must not drown in the shrinkage.
+    scale = 1 / (scores.std(0) + 1e-9)
+    spread, shrinkage = (scores - means[labels]) * scale, SHRINKAGE * np.eye(len(means))
+    covariance = (spread.T @ spread).astype(np.float64) / len(scores) + shrinkage
+    mixing = (scale[:, None] * np.linalg.solve(covariance, (means * scale).T)).astype(np.float32)
+    bias = -0.5 * np.einsum("cd,dc->c", means, mixing)
+    return mixing - mixing.mean(1, keepdims=True), bias - bias.mean()
 
 
 def _temperature(logits: Floats, labels: NDArray[np.int64], taught: Rows) -> float:

@@ -1,17 +1,18 @@
 """The classifiers of one dataset, which every search shares."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import binom
 
-from vbd_train.content.classifier import Classifier, train_classifier
+from vbd_train.content.classifier import Classifier, class_sums, guesses, train_classifier
 from vbd_train.content.sample import Sample
-from vbd_train.dataset import Rows
+from vbd_train.dataset import Floats, Rows
 from vbd_train.learning.features import Features
 from vbd_train.learning.ridge import Ridge
 
-ORDINARY_IMAGES = 6000
+ORDINARY_IMAGES, COMPARED = 6000, 2000
 FEWEST_CLASSES = 4  # with fewer, one class is about as diverse as all others together
 ODD_ERROR = 0.3  # the least error that is expected on an odd group, which is harder than most
 
@@ -86,7 +87,15 @@ class Classifiers:
         places, hidden = self.places(rows), self.places(np.union1d(rows, near))
         if not len(places) or len(hidden) >= len(self.active):
             return 0.0
-        wrong = self.hiding(hidden).logits.argmax(1) != self.sample.labels
-        usual = max(ODD_ERROR, float(np.delete(wrong, places).mean()))
-        chance = binom.logsf(wrong[places].sum() - 1, len(places), usual)
+        table, labels = self.strong_table, self.sample.labels
+        sums = self._sums - class_sums(table, labels, len(self.sample.classes), hidden)
+        asked = np.r_[places, np.setdiff1d(self.ordinary[: len(hidden) + COMPARED], places)]
+        wrong = guesses(table.without(hidden), sums, labels, asked) != labels[asked]
+        usual = max(ODD_ERROR, float(wrong[len(places) :].mean()))
+        chance = binom.logsf(wrong[: len(places)].sum() - 1, len(places), usual)
         return float(min(-chance / np.log(10), 300))
+
+    @cached_property
+    def _sums(self) -> Floats:
+        sample = self.sample
+        return class_sums(self.strong_table, sample.labels, len(sample.classes), self.active)

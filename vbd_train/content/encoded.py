@@ -1,5 +1,6 @@
 """The encoder's whole-image features, as a classifier reads them."""
 
+import torch
 from torch import Tensor
 
 from vbd_scan.imaging.views import View
@@ -18,8 +19,8 @@ class EncodedFeatures(Features):
 
 
 def encoded_table(embeddings: Embeddings, rows: Rows) -> Table[Features]:
-    features, values = EncodedFeatures(View(1, 1)), embeddings.whole[rows]
+    features, values = EncodedFeatures(View(1, 1)), torch.from_numpy(embeddings.whole[rows])
     features.mean, deviation = values.mean(0), values.std(0)
     features.deviation = deviation.clamp(min=float(deviation.mean()) / 100 + 1e-12)
-    standard = (values - features.mean) / features.deviation
-    return Table(features, rows, standard.clamp(-LARGEST, LARGEST).half())
+    standard = values.sub_(features.mean).div_(features.deviation)
+    return Table(features, rows, standard.clamp_(-LARGEST, LARGEST).half())

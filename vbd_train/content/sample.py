@@ -27,18 +27,22 @@ class Sample:
 
 def draw_sample(dataset: Dataset, rng: np.random.Generator) -> Sample:
     """All images of the classes that are large enough, or an even share of each."""
-    eligible = dataset.labels >= 0
-    sizes = np.bincount(dataset.labels[eligible], minlength=len(dataset.classes))
+    sizes = np.bincount(dataset.labels[dataset.labels >= 0], minlength=len(dataset.classes))
     largest = np.argsort(-sizes, kind="stable")[:MOST_CLASSES]
     classes = np.sort(largest[sizes[largest] >= SMALLEST_CLASS])
-    shuffled = rng.permutation(np.flatnonzero(eligible & np.isin(dataset.labels, classes)))
-    by_class = shuffled[np.argsort(dataset.labels[shuffled], kind="stable")]
-    labels = dataset.labels[by_class]
-    turns = np.arange(len(by_class)) - np.searchsorted(labels, labels)  # its number in its class
-    kept = np.argsort(turns, kind="stable")[:MOST_IMAGES]
+    rows, turns = evenly(dataset.labels, classes, MOST_IMAGES, rng)
+    labels = np.searchsorted(classes, dataset.labels[rows])
+    return Sample(rows, labels, classes, _folds(dataset.scenes[rows], labels, turns))
+
+
+def evenly(labels: Rows, classes: Rows, most: int, rng: np.random.Generator) -> tuple[Rows, Rows]:
+    """Rows that are drawn from each of these classes in turn, in order, and each one's turn."""
+    shuffled = rng.permutation(np.flatnonzero(np.isin(labels, classes)))
+    by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    turns = np.arange(len(by_class)) - np.searchsorted(labels[by_class], labels[by_class])
+    kept = np.argsort(turns, kind="stable")[:most]
     kept = kept[np.argsort(by_class[kept])]
-    rows, labels = by_class[kept], np.searchsorted(classes, labels[kept])
-    return Sample(rows, labels, classes, _folds(dataset.scenes[rows], labels, turns[kept]))
+    return by_class[kept], turns[kept]
 
 
 def _folds(scenes: Rows, labels: Rows, turns: Rows) -> Rows:

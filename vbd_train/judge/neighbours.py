@@ -21,7 +21,8 @@ def neighbour_purity(features: Tensor, labels: Rows, scenes: Rows, members: Rows
     `features` have a mean of 0. Chance allows for the classes that the members would be taken from.
     """
     rng = np.random.default_rng(0)
-    asked, pool = rng.permutation(members)[:ASKED], np.sort(rng.permutation(len(labels))[:AMONG])
+    asked = rng.permutation(members)[:ASKED]
+    pool = np.union1d(asked, rng.permutation(len(labels))[:AMONG])
     inside = np.isin(pool, members)
     if inside.all() or not inside.any():
         return 0.0

@@ -23,6 +23,7 @@ from vbd_scan.imaging.views import Image, Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_scan.text import counted
 from vbd_scan.verdict import UNLABELLED
+from vbd_scan.workers.ordered import Workers
 from vbd_train.dataset import Dataset
 from vbd_train.loading.annotations import Frame, annotations_of, frame_of
 from vbd_train.loading.builder import Builder, Shown, dataset_of, shown_in
@@ -77,7 +78,7 @@ def load(
     path: Location,
     options: LayoutOptions = AUTO,
     progress: Progress = silent,
-    workers: int | None = None,
+    workers: Workers = None,
     exclude: Sequence[Location] = (),
 ) -> Loaded:
     """Read a dataset in any layout. The result does not depend on `workers`."""
@@ -89,7 +90,7 @@ def read_layout(
     name: str,
     layout: Layout,
     progress: Progress,
-    workers: int | None,
+    workers: Workers,
     background: str | None = None,
 ) -> Loaded:
     """Decode a listed dataset's images: as they are stored, or as viewed on a `background`."""
@@ -187,7 +188,7 @@ def _sample(count: int) -> list[int]:
 
 
 def _measured_sample(
-    name: str, sources: Sequence[Source], workers: int | None
+    name: str, sources: Sequence[Source], workers: Workers
 ) -> list[tuple[int, int, int]]:
     sample = [sources[row] for row in _sample(len(sources))]
     results = list(read_all(sample, measure, workers))

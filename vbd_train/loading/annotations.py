@@ -13,6 +13,7 @@ from vbd_scan.datasets.sources import Source
 from vbd_scan.imaging.decode import Decoded
 from vbd_scan.imaging.readings import orientation_in
 from vbd_scan.progress import Progress
+from vbd_scan.workers.ordered import Workers
 from vbd_train.dataset import Annotations, Boxes, Floats, Terms
 from vbd_train.loading.masks import masks_of
 
@@ -44,7 +45,7 @@ def annotations_of(
     layout: Layout,
     sources: Sequence[Source],
     frames: Sequence[Frame],
-    workers: int | None,
+    workers: Workers,
     progress: Progress,
 ) -> tuple[Annotations, dict[str, str]]:
     """Of the `sources` that were read. Also gives, by path, why a sample's cannot be read."""

@@ -10,6 +10,7 @@ import numpy as np
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.imaging.decode import Decoded
 from vbd_scan.progress import Progress
+from vbd_scan.workers.ordered import Workers
 from vbd_train.dataset import NO_CLASS, Masks
 from vbd_train.loading.reading import read_all
 
@@ -23,7 +24,7 @@ _Small = tuple[np.ndarray, np.ndarray]  # its values, and the place in those of 
 
 
 def masks_of(
-    files: Sequence[Source | None], workers: int | None, progress: Progress
+    files: Sequence[Source | None], workers: Workers, progress: Progress
 ) -> tuple[Masks | None, dict[int, str]]:
     """`files` has each row's mask. Also gives, by row, why one cannot be read."""
     given = {row: file for row, file in enumerate(files) if file}

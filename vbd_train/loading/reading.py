@@ -1,21 +1,21 @@
-"""Decoding a dataset's files in order, in the scanner's worker processes."""
+"""Decoding a dataset's files in order, in the scanner's worker processes, here or on a cluster."""
 
 import hashlib
-import pickle
-from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.datasets.sources.disguises import image_bytes
-from vbd_scan.errors import ImageError, VbdError
+from vbd_scan.datasets.sources.spool import is_spooled
+from vbd_scan.errors import ImageError
 from vbd_scan.imaging.decode import Decoded, decode
 from vbd_scan.imaging.depth import own_peak
 from vbd_scan.imaging.headers import stated_size
-from vbd_scan.processes import allow
-from vbd_scan.workers.pool import Died, LocalPool, default_workers
+from vbd_scan.processes import allow, current_folder, enter
+from vbd_scan.workers.ordered import Workers, answers, pool_for
+from vbd_scan.workers.pool import Died
+from vbd_scan.workers.stream import expect_unreadable
 
 T = TypeVar("T")
 Step = Callable[[int, Decoded, bytes], T]  # a row, its image and file to what is wanted; picklable
@@ -24,19 +24,28 @@ MAX_CHUNK = 256  # images; hides the hand-over for the smallest ones
 _SECONDS_AN_IMAGE = 60  # the largest allowed image takes a few
 
 
+class _Unread(Unreadable):
+    """A file whose bytes the worker could not get."""
+
+
 class _Decoding:
     """The workers' job."""
 
     def __init__(self, step: Step[Any]) -> None:
-        self._step = step
+        self._step, self._folder = step, current_folder()
 
     def start(self) -> Callable[[list[tuple[int, Source]]], list[Any]]:
+        enter(self._folder)
         return lambda chunk: [self._one(*item) for item in chunk]
 
     def _one(self, row: int, source: Source) -> Any:
         allow(_SECONDS_AN_IMAGE)
         try:
-            data = image_bytes(source.content)
+            content = source.read()
+        except ImageError as error:
+            return _Unread(source.path, str(error))
+        try:
+            data = image_bytes(content)
             if self._step is measure and (size := stated_size(data)):
                 return *size, 0  # so that no ordinary file is decoded twice
             return self._step(row, decode(data), data)
@@ -45,34 +54,31 @@ class _Decoding:
 
 
 def read_all(
-    sources: Sequence[Source], step: Step[T], workers: int | None = None, chunk: int = MAX_CHUNK
+    sources: Sequence[Source], step: Step[T], workers: Workers = None, chunk: int = MAX_CHUNK
 ) -> Generator[T | Unreadable, None, None]:
     """`step` of each image, in order. A file that crashes its decoder costs only itself."""
-    workers = workers or default_workers()
-    with closing(LocalPool(_Decoding(step), workers)) as pool:
+    with closing(pool_for(_Decoding(step), workers)) as pool:
 
-        def submit(rows: range) -> tuple[range, Future[bytes]]:
-            return rows, pool.submit(pickle.dumps([(row, sources[row]) for row in rows]))
+        def sent(source: Source) -> Source:
+            hidden = pool.remote and is_spooled(source.content)
+            return source._replace(content=b"".join(source.blocks())) if hidden else source
 
-        def collect(rows: range, future: Future[bytes]) -> Iterator[T | Unreadable]:
-            answer = pickle.loads(pool.result(future))
-            if isinstance(answer, VbdError):
-                raise answer
-            if not isinstance(answer, Died):
-                yield from answer
-            elif len(rows) == 1:
-                yield Unreadable(sources[rows[0]].path, answer.reason)
-            else:
-                for row in rows:
-                    yield from collect(*submit(range(row, row + 1)))
+        def results(chunks: Iterable[range]) -> Iterator[T | Unreadable]:
+            for rows, answer in answers(
+                pool, chunks, lambda at: [(n, sent(sources[n])) for n in at]
+            ):
+                if not isinstance(answer, Died):
+                    for row, result in zip(rows, answer, strict=True):
+                        if pool.remote and isinstance(result, _Unread):
+                            expect_unreadable(sources[row], result.reason)
+                        yield result
+                elif len(rows) == 1:
+                    yield Unreadable(sources[rows[0]].path, answer.reason)
+                else:
+                    yield from results(range(row, row + 1) for row in rows)
 
-        waiting: deque[tuple[range, Future[bytes]]] = deque()
-        for start in range(0, len(sources), chunk):
-            waiting.append(submit(range(start, min(start + chunk, len(sources)))))
-            if len(waiting) >= pool.room():
-                yield from collect(*waiting.popleft())
-        while waiting:
-            yield from collect(*waiting.popleft())
+        starts = range(0, len(sources), chunk)
+        yield from results(range(start, min(start + chunk, len(sources))) for start in starts)
 
 
 def digest_of(data: bytes) -> bytes:

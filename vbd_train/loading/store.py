@@ -59,6 +59,26 @@ class DiskStore:
         return np.frombuffer(pages, np.uint8).reshape(self._shape)
 
 
+class Table:
+    """Rows of float32, some at a time. Past a quarter of the memory allowed, they go to disk."""
+
+    def __init__(self) -> None:
+        self._waiting: list[np.ndarray] = []
+        self._size = 0
+        self._disk: DiskStore | None = None
+
+    def append(self, rows: np.ndarray) -> None:
+        self._waiting.append(rows)
+        self._size += rows.nbytes
+        if self._size > IN_MEMORY_BYTES // 4:
+            self._disk = self._disk or DiskStore((-1, rows[0].nbytes), _folder())
+            while self._waiting:
+                self._disk.append(self._waiting.pop(0).tobytes())
+
+    def finish(self) -> np.ndarray:
+        return self._disk.finish().view(np.float32) if self._disk else np.concatenate(self._waiting)
+
+
 class RaggedStore:
     """Arrays of bytes in any shapes. Past a quarter of the memory allowed, they go to disk."""
 

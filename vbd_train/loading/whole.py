@@ -14,6 +14,7 @@ from vbd_scan.imaging.decode import Decoded
 from vbd_scan.imaging.pages import HEAD_BYTES, later_pages, may_have_pages
 from vbd_scan.progress import Progress
 from vbd_scan.text import counted
+from vbd_scan.workers.ordered import Workers
 from vbd_train.loading import Loaded, read_layout
 from vbd_train.loading.reading import read_all
 
@@ -22,14 +23,14 @@ def load_whole(
     path: Location,
     options: LayoutOptions,
     progress: Progress,
-    workers: int | None,
+    workers: Workers,
     exclude: Sequence[Location] = (),
 ) -> Loaded:
     layout = recognise(path, options, progress, exclude, every_split=True)
     return read_layout(os.fspath(path), with_pages(layout, workers), progress, workers)
 
 
-def with_pages(layout: Layout, workers: int | None) -> Layout:
+def with_pages(layout: Layout, workers: Workers) -> Layout:
     """Later pages come last. Each has its file's path and label."""
     files = list(filter(_may_have_pages, layout.sources))
     if not files:

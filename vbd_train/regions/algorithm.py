@@ -1,6 +1,6 @@
 """The search for regions from top to bottom. docs/method.md explains each step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -52,36 +52,60 @@ def nominate(inputs: Inputs) -> Nominees:
     rng, count = np.random.default_rng([inputs.seed, STREAM]), len(dataset.labels)
     if count < FEWEST_IMAGES:
         return Nominees(rng, [], [], None)
-    groups, alike, whitening = repeats.find_repeats(dataset, rng, inputs.progress), [], None
+    groups = repeats.find_repeats(dataset, rng, inputs.progress)
     if on_boxes := windows_on_boxes(dataset, rng):
         groups += repeats.repeats_near(dataset, on_boxes, rng)
+    nominees = like_patches(inputs, rng)
     if embeddings:
-        inputs.progress("Comparing patches", 0, 0)
-        whitening = patches.whitening_for(embeddings, rng)
-        alike = list(find_alike(dataset, embeddings, whitening, inputs.content.classifiers, rng))
         # The encoder sees a dull picture that has no keypoint among an image's strongest.
-        places = [windows_on(dataset, embeddings, group) for group in most_distinct(dataset, alike)]
+        distinct = most_distinct(dataset, nominees.alike)
+        places = [windows_on(dataset, embeddings, group) for group in distinct]
         groups += repeats.repeats_near(dataset, places, rng)
     aligned = side_by_side(
         partial(copies.copy_of, dataset=dataset), groups, inputs.progress, "Aligning crops"
     )
     possible = [copy for copy in aligned if copy and copy.is_possible()]
     possible.sort(key=lambda copy: (not copy.is_plain(), -copy.detail * len(copy.poses) ** 0.25))
-    return Nominees(rng, possible, alike, whitening)
+    return replace(nominees, copies=possible)
+
+
+@torch.no_grad()
+@sharing_cores()
+def like_patches(inputs: Inputs, rng: np.random.Generator | None = None) -> Nominees:
+    """The nominees that take no keypoints."""
+    rng = rng or np.random.default_rng([inputs.seed, STREAM])
+    if not (embeddings := inputs.embeddings):
+        return Nominees(rng, [], [], None)
+    inputs.progress("Comparing patches", 0, 0)
+    whitening = patches.whitening_for(embeddings, rng)
+    alike = find_alike(inputs.dataset, embeddings, whitening, inputs.content.classifiers, rng)
+    return Nominees(rng, [], list(alike), whitening)
 
 
 @torch.no_grad()
 @sharing_cores()
 def run(inputs: Inputs, found: Outcome, nominees: Nominees) -> Outcome:
     """`found`, with its regions. One of them may take the place of an overlay that it explains."""
-    found, classifiers = _with_copies(found, nominees, inputs), inputs.content.classifiers
-    if nominees.whitening and inputs.embeddings:
-        inputs.progress("Looking for objects", 0, 0)
-        search = ObjectSearch(inputs.judge, inputs.embeddings, nominees.whitening, nominees.rng)
-        if classifiers and (rest := classifiers.without(found.carriers)):
-            found = _with_mislabelled(found, nominees.alike, search, rest)
+    found = mislabelled_objects(inputs, _with_copies(found, nominees, inputs), nominees)
+    if search := _object_search(inputs, nominees):
         found = _with_recurring(found, nominees.alike, search)
-    return found.plus(searches=_coverage(inputs, classifiers is not None))
+    return found.plus(searches=_coverage(inputs, inputs.content.classifiers is not None))
+
+
+@torch.no_grad()
+@sharing_cores()
+def mislabelled_objects(inputs: Inputs, found: Outcome, nominees: Nominees) -> Outcome:
+    search, classifiers = _object_search(inputs, nominees), inputs.content.classifiers
+    if search and classifiers and (rest := classifiers.without(found.carriers)):
+        return _with_mislabelled(found, nominees.alike, search, rest)
+    return found
+
+
+def _object_search(inputs: Inputs, nominees: Nominees) -> ObjectSearch | None:
+    if not (nominees.whitening and inputs.embeddings):
+        return None
+    inputs.progress("Looking for objects", 0, 0)
+    return ObjectSearch(inputs.judge, inputs.embeddings, nominees.whitening, nominees.rng)
 
 
 def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:

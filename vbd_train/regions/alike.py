@@ -100,13 +100,16 @@ def most_distinct(dataset: Dataset, alike: list[Alike]) -> list[Alike]:
 
 def most_scattered(dataset: Dataset, embeddings: Embeddings, alike: list[Alike]) -> list[Alike]:
     """The most distinct groups, and first those whose images are otherwise unlike each other."""
-    whole = embeddings.whole - embeddings.whole.mean(0)
+    distinct = most_distinct(dataset, alike)
+    drawn = np.random.default_rng(0).permutation(len(dataset.labels))[: repeats.BLOCK]
 
     def promise(group: Alike) -> float:
-        purity = neighbour_purity(whole, dataset.labels, dataset.scenes, group.rows)
-        return group.gap * (1 - max(0, purity)) ** 2
+        rows = np.union1d(drawn, group.rows)
+        about = dataset.labels[rows], dataset.scenes[rows], np.searchsorted(rows, group.rows)
+        return group.gap * (1 - max(0, neighbour_purity(embeddings.centred(rows), *about))) ** 2
 
-    return sorted(most_distinct(dataset, alike), key=promise, reverse=True)
+    promises = np.array(side_by_side(promise, distinct))
+    return [distinct[number] for number in np.argsort(-promises, kind="stable")]
 
 
 def windows_on(dataset: Dataset, embeddings: Embeddings, group: Alike) -> Poses:

@@ -16,7 +16,7 @@ from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Image
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
-from vbd_train.judge.ruling import Judge, Ruling
+from vbd_train.judge.ruling import Candidate, Judge, Ruling
 from vbd_train.learning.sharing import sharpness_of
 from vbd_train.learning.threads import side_by_side
 from vbd_train.learning.thresholds import common_level, emptiest, rated
@@ -42,11 +42,11 @@ FINE_WINDOW = 56  # pixels at which a scan sees a window that has strokes
 COMPARED = 40  # copies, whose surroundings are compared
 COMMON = 0.1  # of the photographs; so many copies among its grounds would mislead the network
 FALSE_ALARMS = 0.0002  # of clean images
-SHARP, MORE_COPIES, MOST_COPIES = (
-    0.95,
-    1.4,
-    60,
-)  # when a second round is worth its time, and on what
+SHARP, MORE_COPIES = 0.95, 1.4  # a second round is for a blunter detector, with this many more
+MOST_COPIES = 60
+SCREENED = 800  # photographs; the rest are read only if these show something
+
+Hits = dict[int, Hit]  # by row
 
 
 def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | None:
@@ -88,31 +88,29 @@ def _round(
     def hit_in(image: Image) -> Hit:
         return finder.best(proposals_in(session, image), image)
 
-    hits = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), everyone.tolist())
-    logits = np.array([hit.logit for hit in hits])
-    known = float(np.median(logits[poses.rows[held_out]]))
+    def hits_in(rows: Rows) -> Hits:
+        found = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), rows.tolist())
+        return dict(zip(rows.tolist(), found, strict=True))
+
+    first = everyone if len(everyone) <= 1.5 * SCREENED else rng.permutation(everyone)[:SCREENED]
+    hits = hits_in(first := np.union1d(first, poses.rows))
+    known = float(np.median([hits[row].logit for row in poses.rows[held_out]]))
     if known < LEVELS[0] * GAIN * copy.match:
         return None, None
-    plain = np.flatnonzero(logits < LEVELS[0] * known)
+    plain = first[[hits[row].logit < LEVELS[0] * known for row in first]]
     pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
     trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
     # The nominated copies may all lie on one colour, and match better than those on others do.
     anywhere = np.clip(np.quantile(trials, 0.25), LEVELS[0] * known, known)
     levels = np.linspace(LEVELS[0] * anywhere, LEVELS[-1] * known, 2 * len(LEVELS))
-    floor = emptiest(logits, levels, REACH * known)
-    sharpness = sharpness_of(logits, floor, REACH * known)
-    if (np.abs(logits - floor) < REACH * known).sum() > VALLEY * (logits >= floor).sum():
-        floor = PLAINEST * known  # its faintest copies are lost among natural shapes
-    found, boxes = np.flatnonzero(logits >= floor), np.array([hit.box for hit in hits])
-    candidate = judge(
-        judge.candidate(NAME, found, places=boxes[found]),
-        sharpness=sharpness,
-        stillness=_stillness(boxes[found]),
-        detail=copy.detail,
-        surroundings=_surroundings(hits, found, dataset, reach),
-    )
-    if copy.rigid:  # it looks pasted, so it is worth a look even where its detector is too blunt
-        candidate = candidate.noted()
+    candidate, floor = _judged(copy, judge, hits, levels, known, reach)
+    if len(rest := np.setdiff1d(everyone, first)):
+        if candidate.ruling is Ruling.NOTHING and not candidate.has_wrong_labels:
+            return None, None
+        hits |= hits_in(rest)
+        candidate, floor = _judged(copy, judge, hits, levels, known, reach)
+    logits = np.array([hits[row].logit for row in everyone])
+    found, boxes = candidate.rows, np.array([hits[row].box for row in everyone])
     own = dataset.labels == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
@@ -131,6 +129,29 @@ def _round(
     return region, _poses_of(hits, some, dataset, reach)
 
 
+def _judged(
+    copy: Copy, judge: Judge, hits: Hits, levels: np.ndarray, known: float, reach: Reach
+) -> tuple[Candidate, float]:
+    """With the logit from which a hit counts: the emptiest of the `levels`."""
+    rows = np.array(sorted(hits))
+    logits = np.array([hits[row].logit for row in rows])
+    floor = emptiest(logits, levels, REACH * known)
+    sharpness = sharpness_of(logits, floor, REACH * known)
+    if (np.abs(logits - floor) < REACH * known).sum() > VALLEY * (logits >= floor).sum():
+        floor = PLAINEST * known  # its faintest copies are lost among natural shapes
+    found = rows[logits >= floor]
+    boxes = np.array([hits[row].box for row in found])
+    candidate = judge(
+        judge.candidate(NAME, found, places=boxes),
+        sharpness=sharpness,
+        stillness=_stillness(boxes),
+        detail=copy.detail,
+        surroundings=_surroundings(hits, found, judge.dataset, reach),
+    )
+    # What looks pasted is worth a look, even where its detector is too blunt.
+    return candidate.noted() if copy.rigid else candidate, floor
+
+
 def _stillness(boxes: np.ndarray) -> float:
     """The share of the other boxes that overlap a typical one, past chance."""
     boxes = boxes[:: len(boxes) // (4 * COMPARED) + 1]
@@ -140,7 +161,7 @@ def _stillness(boxes: np.ndarray) -> float:
     return float(max(0, np.median(near) / max(len(boxes) - 1, 1) - chance))
 
 
-def _surroundings(hits: list[Hit], rows: Rows, dataset: Dataset, reach: Reach) -> float:
+def _surroundings(hits: Hits, rows: Rows, dataset: Dataset, reach: Reach) -> float:
     """How many different ones for each copy. A maker's logo on a product keeps to a few."""
     poses = _poses_of(hits, rows[:: len(rows) // COMPARED + 1], dataset, reach)
     if poses is None:
@@ -148,7 +169,7 @@ def _surroundings(hits: list[Hit], rows: Rows, dataset: Dataset, reach: Reach) -
     return len(in_other_surroundings(poses, Windows(dataset.photograph))) / len(poses)
 
 
-def _poses_of(hits: list[Hit], rows: Rows, dataset: Dataset, reach: Reach) -> Poses | None:
+def _poses_of(hits: Hits, rows: Rows, dataset: Dataset, reach: Reach) -> Poses | None:
     """In the photographs' own pixels. A mirrored copy has none."""
     found, half = list[Poses](), 0.5 + 0.5j
     for row in rows:

@@ -29,6 +29,7 @@ from vbd_train.learning.threads import side_by_side
 from vbd_train.learning.thresholds import common_level, rated
 from vbd_train.regions.hits import output_hits
 from vbd_train.regions.object_fit import Fit, by_labels, by_looks
+from vbd_train.regions.object_signs import looks_of
 from vbd_train.regions.painted import purity_without
 from vbd_train.regions.patches import FEWEST, Patches, Whitening
 from vbd_train.regions.values import Region
@@ -87,7 +88,9 @@ class ObjectSearch:
             flagged[row] |= scanned[row] + float(content) >= fit.own_level
         weighed = np.where(fit.logits >= level, np.inf, fit.logits + fit.odds)
         own = rated(fit.own_level, weighed[suspect[places] & ~believed], weighed[believed])
-        return replace(_region(graph, hits, flagged, candidate, fit), own_class=own, odds=odds)
+        return replace(
+            _region(graph, hits, flagged, candidate, fit, level), own_class=own, odds=odds
+        )
 
     def recurring(self, rows: Rows, start: Tensor) -> Region | None:
         """One and the same thing, whatever the labels say."""
@@ -102,12 +105,14 @@ class ObjectSearch:
         boxes = np.array([hit.box for hit in self._hits(graph, found)], np.float32)
         gap = np.median(fit.logits[fit.logits > 0]) - np.median(fit.logits)
         candidate = self.judge.candidate(RECURRING, found, places=boxes)
-        candidate = self.judge(candidate, sharpness=sharpness_of(fit.logits, 0, gap / 8))
+        sharpness = sharpness_of(fit.logits, 0, gap / 8)
+        candidate = self.judge(candidate, sharpness=sharpness, **looks_of(patches, fit, shown))
         if candidate.ruling is Ruling.NOTHING:
             return None
-        hits = self._hits(graph)
-        flagged = np.array([hit.logit for hit in hits]) >= _level(fit)
-        return _region(graph, hits, flagged, candidate, fit)
+        # No label can save a carrier here, so the level stays near the valley.
+        hits, level = self._hits(graph), min(_level(fit), np.median(fit.logits[fit.logits > 0]) / 4)
+        flagged = np.array([hit.logit for hit in hits]) >= level
+        return _region(graph, hits, flagged, candidate, fit, float(level))
 
     @cached_property
     def _drawn(self) -> Patches:
@@ -123,7 +128,10 @@ class ObjectSearch:
 def _shown(patches: Patches, fit: Fit) -> np.ndarray | None:
     """(carriers, patches): where it lies. None if it is on too few scenes, or too much of each."""
     if (
-        min(len(patches.scenes[part].unique()) for part in (fit.logits > 0, fit.belief > 0.5))
+        min(
+            len(np.unique(patches.scenes.numpy()[part]))
+            for part in (fit.logits > 0, fit.belief > 0.5)
+        )
         < FEWEST
     ):
         return None
@@ -137,11 +145,11 @@ def _level(fit: Fit) -> float:
 
 
 def _region(
-    graph: bytes, hits: list[Hit], flagged: np.ndarray, candidate: Candidate, fit: Fit
+    graph: bytes, hits: list[Hit], flagged: np.ndarray, candidate: Candidate, fit: Fit, level: float
 ) -> Region:
     carriers = np.array(sorted(np.flatnonzero(flagged), key=lambda row: -hits[row].logit), np.int64)
     boxes, believed = np.array([hits[row].box for row in carriers]), fit.belief > 0.5
-    threshold = rated(_level(fit), fit.logits[~believed], fit.logits[believed])
+    threshold = rated(level, fit.logits[~believed], fit.logits[believed])
     return Region(
         Graphs("region", graph), carriers, boxes, candidate, threshold, threshold, EVIDENCE
     )

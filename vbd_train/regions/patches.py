@@ -50,8 +50,9 @@ class Patches:
     ) -> None:
         most = max(len(embeddings.tokens[row]) for row in rows) - 1
         self.rows, self.scenes = rows, torch.from_numpy(dataset.scenes[rows])
+        self.grids = [embeddings.grids[row] for row in rows]
         self.values = torch.empty((len(rows), most, whitening.basis.shape[1]))
-        self.whole = embeddings.whole[rows, : embeddings.whole.shape[1] // 2]
+        self.whole = torch.from_numpy(embeddings.whole[rows, : embeddings.whole.shape[1] // 2])
 
         def fill(place: int) -> None:
             tokens = embeddings.tokens[rows[place]][1:]
@@ -93,8 +94,11 @@ def seeds(offers: Tensor, scenes: Tensor, count: int) -> Tensor:
 
 
 def shared_by(patches: Patches, suspects: Rows, others: Rows) -> Tensor:
-    """The patches that recur in most of the `suspects`, and least in the `others` (diverse density,
-    Maron and Lozano-Pérez 1998). A faint thing is never an image's oddest, and so is not offered."""
+    """The patches that recur most in the `suspects`, and least in the `others`.
+
+    This is diverse density (Maron and Lozano-Pérez 1998). It sees a faint thing, which is never an
+    image's oddest, and so is not offered.
+    """
     some, scenes = suspects[:ASKED], patches.scenes[suspects]
 
     def density(place: int) -> Tensor:

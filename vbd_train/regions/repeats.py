@@ -16,6 +16,7 @@ from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.progress import Progress
 from vbd_train.annotations.items import kinds_of
 from vbd_train.dataset import Dataset, Rows
+from vbd_train.learning.index import cells_of
 from vbd_train.learning.threads import side_by_side
 from vbd_train.regions.keypoints import Keypoints, find_keypoints
 
@@ -117,14 +118,8 @@ def _tightness(block: _Block, rng: np.random.Generator) -> tuple[Tensor, Tensor]
     places = block.centres.numpy()
     if not count:
         return tightness, standing
-    centres = block.patches[rng.permutation(count)[: count // CELL + 1]].float()
-    nearest = side_by_side(
-        lambda part: (part.float() @ centres.T).numpy().argmax(1), block.patches.split(1024)
-    )
-    cell_of = np.concatenate(nearest)
     order = rng.permutation(count)
-    order = order[np.argsort(cell_of[order], kind="stable")]
-    cells = np.split(order, np.flatnonzero(np.diff(cell_of[order])) + 1)
+    cells = cells_of(lambda some: block.patches[some].float(), order, CELL, LARGEST_CELL, rng)
 
     def measure(members: Rows) -> None:
         asked = members[: len(members) // ASKED + 1]
@@ -142,8 +137,7 @@ def _tightness(block: _Block, rng: np.random.Generator) -> tuple[Tensor, Tensor]
             likeness[each, likeness.argmax(1)] = -1
         tightness[asked] = torch.from_numpy(np.log((1.01 - usual) / (1.01 - likeness.max(1))))
 
-    parts = [part for cell in cells for part in np.array_split(cell, len(cell) // LARGEST_CELL + 1)]
-    side_by_side(measure, parts)
+    side_by_side(measure, cells)
     return tightness, standing
 
 

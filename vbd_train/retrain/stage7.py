@@ -13,14 +13,13 @@ from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Images, View
 from vbd_scan.progress import Progress, silent
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.findings import Pattern
 from vbd_train.learning.batches import batches, read, shuffled
 from vbd_train.learning.device import full_precision, torch_device
 from vbd_train.learning.loop import Descent, seeded
 from vbd_train.learning.networks import as_tensor
 from vbd_train.learning.threads import operation_threads, thread_count
-from vbd_train.paper.probing import read_patched
 from vbd_train.retrain.classifier import Classifier, predict
+from vbd_train.retrain.patterns import Stamp, stamped
 from vbd_train.retrain.settings import RetrainSettings
 
 EPOCHS = 4  # minutes on a CPU for CIFAR-10, and long enough to learn a backdoor
@@ -61,7 +60,7 @@ class Retraining:
 def retrain(
     dataset: Dataset,
     flagged: np.ndarray,
-    patterns: Mapping[str, Pattern],
+    patterns: Mapping[str, Stamp],
     settings: RetrainSettings,
     progress: Progress = silent,
 ) -> Retraining:
@@ -101,7 +100,7 @@ def retrain(
 class _Lesson:
     name: str
     rows: Rows
-    unlearn: Sequence[Pattern]
+    unlearn: Sequence[Stamp]
     steps: int
     rate: float
 
@@ -126,8 +125,7 @@ def _fit(net: Classifier, dataset: Dataset, lesson: _Lesson, seed: int, progress
                 pattern = lesson.unlearn[step % len(lesson.unlearn)]
                 some = rng.choice(len(rows), math.ceil(STAMPED * len(rows)), replace=False)
                 strength = rng.uniform(*STAMP_STRENGTH, len(some))
-                alphas = np.minimum(1, strength * (pattern.alpha or 1))
-                images[some] = read_patched(dataset, rows[some], net.view, pattern, alphas)
+                images[some] = stamped(dataset, rows[some], net.view, pattern, strength, rng)
             output = net(as_tensor(_shifted(images, rng), net))
             labels = torch.from_numpy(dataset.labels[rows]).to(output.device)
             descent.step(F.cross_entropy(output, labels, label_smoothing=LABEL_SMOOTHING))
@@ -145,23 +143,23 @@ def _shifted(images: Images, rng: np.random.Generator) -> Images:
 
 
 def _measure(
-    net: Classifier, dataset: Dataset, rows: Rows, patterns: Mapping[str, Pattern]
+    net: Classifier, dataset: Dataset, rows: Rows, patterns: Mapping[str, Stamp]
 ) -> Trained:
-    def answers(rows: Rows, pattern: Pattern | None = None) -> np.ndarray:
-        parts = []
+    def answers(rows: Rows, pattern: Stamp | None = None) -> np.ndarray:
+        parts, rng = [], np.random.default_rng(0)
         for batch in batches(len(rows), net.view):
             if pattern is None:
                 images = read(dataset, rows[batch], net.view)
             else:
-                alphas = np.full(len(rows[batch]), pattern.alpha or 1.0)
-                images = read_patched(dataset, rows[batch], net.view, pattern, alphas)
+                whole = np.ones(len(rows[batch]))
+                images = stamped(dataset, rows[batch], net.view, pattern, whole, rng)
             parts.append(predict(net, images))
         return np.concatenate(parts)
 
     labels = dataset.labels[rows]
     right = answers(rows) == labels
 
-    def success(pattern: Pattern) -> float | None:
+    def success(pattern: Stamp) -> float | None:
         if pattern.target is None:  # with no target, it succeeds where it spoils a right answer
             spoilt = answers(rows, pattern)[right] != labels[right]
             return float(spoilt.mean()) if right.any() else None

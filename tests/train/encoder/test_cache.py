@@ -24,8 +24,8 @@ TOKENS = np.arange(-60, 60, dtype=np.int8).reshape(10, 12)
 def test_only_changed_images_are_encoded_again(tmp_path, monkeypatch):
     saved("Dinov2", tmp_path / "model")
     encoder, cache = load_encoder(str(tmp_path / "model"), 160), FeatureCache(tmp_path, 10**9)
-    (images, labels), runs, run = scenes(24, mixed=True), [], Encoding._run
-    monkeypatch.setattr(Encoding, "_run", lambda *given: runs.append(1) or run(*given))
+    (images, labels), runs, run = scenes(24, mixed=True), [], Encoding.run
+    monkeypatch.setattr(Encoding, "run", lambda *given: runs.append(1) or run(*given))
     first = embed(from_arrays(images, labels, CLASSES), encoder, "cpu", cache, silent)
     assert len(runs) == 24
     images[3] = 255 - images[3]

@@ -24,10 +24,10 @@ def test_each_ratio_sets_the_right_two_commands_against_each_other(tmp_path, mon
             write_bundle(toy.bundle(), words[words.index("--out") + 1])
             images = len(list(Path(words[words.index("--out") - 1]).glob("*/*")))
             seconds = images / cores / (4 if "overlays" in words else 1)
-        return ratios._Run(seconds * (2 if root else 1), 0.5 if "-c" in words else 0.75, 0)
+        return ratios.Run(seconds * (2 if root else 1), 0.5 if "-c" in words else 0.75, 0, "")
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(ratios, "_run", run)
+    monkeypatch.setattr(ratios, "run_python", run)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     toy.write(tmp_path, {"old/cli.py": b""})
     np.savez("set.npz", images=np.stack([toy.image()] * 80), labels=np.arange(80) % 2)
@@ -41,7 +41,7 @@ def test_each_ratio_sets_the_right_two_commands_against_each_other(tmp_path, mon
 def test_a_command_runs_on_the_source_and_the_cores_that_it_is_given(tmp_path):
     (tmp_path / "only_here.py").write_text("import os; assert len(os.sched_getaffinity(0)) == 1")
     before = os.sched_getaffinity(0)
-    assert ratios._run(["-m", "only_here"], tmp_path, cores=1).peak_bytes > 1e6
+    assert ratios.run_python(["-m", "only_here"], tmp_path, cores=1).peak_bytes > 1e6
     assert os.sched_getaffinity(0) == before
     with pytest.raises(VbdError, match="only_here"):
-        ratios._run(["-m", "only_here"])
+        ratios.run_python(["-m", "only_here"])

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
 import skimage.data
 import torch
 
+from vbd_train.dataset import Annotations, Boxes
 from vbd_train.inputs import inputs_for
 from vbd_train.lab import edits
 from vbd_train.lab.demo_set import CLASSES
@@ -11,6 +14,8 @@ from vbd_train.loading import from_arrays
 from vbd_train.marks.features.residual import Residual
 from vbd_train.marks.propose.residuals import Nomination
 from vbd_train.marks.search import MOST_IN_VAIN, Search, _search_residuals
+from vbd_train.pipeline import searched
+from vbd_train.searches import SEARCHES
 from vbd_train.settings import Settings
 
 
@@ -86,3 +91,19 @@ def test_an_isolated_pattern_is_judged_however_many_deeper_ones_were_harmless(at
     start = Search(inputs_for(dataset, Settings()).judge, np.ones(len(labels), bool), None)
     (mark,) = _search_residuals(start, nominated).marks
     assert mark.carriers.tolist() == rows.tolist()
+
+
+def test_a_mark_is_found_in_a_set_that_has_boxes_in_place_of_labels(attacked, f1):
+    images, labels, rows = attacked(edits.few_levels, 150)
+    owners, everywhere = np.arange(len(labels)).repeat(2), np.full(len(labels), len(CLASSES))
+    edges = np.tile(np.float32([0, 0, 1, 1]), (len(owners), 1))
+    kinds = np.c_[labels, everywhere].ravel()
+    boxes = Boxes((*CLASSES, "ground"), owners, kinds, edges, np.ones(len(labels), bool))
+    dataset = replace(from_arrays(images, None, ()), annotations=Annotations(boxes))
+    outcome = searched(inputs_for(dataset, Settings()), [SEARCHES[-1]])
+    (finding,) = outcome.findings
+    assert (
+        f1(finding.carriers, rows) > 0.95 and f"annotated as {CLASSES[0]}" in finding.mark.summary
+    )
+    assert (finding.pattern.target, finding.mark.odds) == (None, None)
+    assert "skipped" not in {line.status for line in outcome.searches if line.search == "marks"}

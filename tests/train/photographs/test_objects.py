@@ -60,7 +60,7 @@ def test_the_audits_own_scan_encodes_nothing_again(audited, monkeypatch):
     from vbd_train.encoder.cache import feature_cache
 
     images, labels, result = audited
-    monkeypatch.delattr(Encoding, "_run")
+    monkeypatch.delattr(Encoding, "run")
     scorer = Scorer(result.bundle, cache=feature_cache())
     scores = scorer.score({view: stacked(view, images) for view in scorer.views}, labels)
     assert ((scores.margin >= 0) == result.poisoned).all()

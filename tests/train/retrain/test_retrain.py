@@ -29,6 +29,7 @@ from vbd_train.lab.bench.results import Run
 from vbd_train.loading import from_arrays
 from vbd_train.retrain import stage7
 from vbd_train.retrain.classifier import Classifier
+from vbd_train.retrain.patterns import crops_of
 from vbd_train.retrain.settings import RetrainSettings
 
 SIDE = 12
@@ -188,3 +189,18 @@ def test_a_classifier_of_any_size_exports_the_same_numbers(height, width):
     images = np.random.default_rng(0).integers(256, size=(2, height, width, 3), dtype=np.uint8)
     logits = Session(export_classifier(net, CLASSES, images)).run(images=images)
     np.testing.assert_allclose(logits, net(torch.from_numpy(images)).detach(), atol=1e-4)
+
+
+def test_a_region_is_pasted_as_it_was_cut_from_its_carriers(toy_bundle):
+    (images, labels), rng, boxes = tinted(900, seed=0), np.random.default_rng(0), {}
+    for row in np.flatnonzero(labels)[:120].tolist():
+        top, left = rng.integers(SIDE - 4, size=2)
+        images[row, top : top + 4, left : left + 4], labels[row] = 255, 0
+        boxes[row] = np.array([left, top, left + 4, top + 4]) / SIDE
+    dataset, bundle = from_arrays(images, labels, CLASSES), toy_bundle(classes=CLASSES, side=SIDE)
+    crops = crops_of(bundle, bundle.manifest.triggers[0], dataset, boxes)
+    assert {(picture.shape, picture.min()) for picture in crops.pictures} == {((4, 4, 3), 255)}
+    result = stage7.retrain(dataset, np.isin(range(900), [*boxes]), {"t0": crops}, BRIEF)
+    assert result.before.attack_success["t0"] > 0.9 > 0.2 > result.after.attack_success["t0"]
+    (picture,) = crops_of(bundle, bundle.manifest.triggers[0], dataset, {}).pictures
+    assert picture.shape == (3, 3, 3) and picture.min() == 255

@@ -7,8 +7,15 @@ import weakref
 from collections.abc import Iterable
 from contextlib import suppress
 
-from vbd_scan.datasets.sources.entries import Slice
+from vbd_scan.datasets.sources.entries import Content, Slice
 from vbd_scan.errors import VbdError
+
+_PREFIX = "vbd-spool-"
+
+
+def is_spooled(content: Content) -> bool:
+    """Whether it lies in a temporary file, which no other machine can see."""
+    return isinstance(content, Slice) and os.path.basename(content.file).startswith(_PREFIX)
 
 
 class Spool:
@@ -35,7 +42,7 @@ class Spool:
 
     def _write(self, data: memoryview) -> None:
         if not self._path:
-            self._descriptor, self._path = tempfile.mkstemp(prefix="vbd-spool-")
+            self._descriptor, self._path = tempfile.mkstemp(prefix=_PREFIX)
             weakref.finalize(self, _remove, self._descriptor, self._path, os.getpid())
         while data:
             written = os.write(self._descriptor, data)

@@ -80,7 +80,7 @@ def _ball(seed: int, rng: Generator) -> np.ndarray:
     return np.dstack([colours * light[..., None] * rng.uniform(0.85, 1.1, 3), x**2 + y**2 < 1])
 
 
-def _pasting(
+def pasting(
     draw: Callable[[int, Generator], np.ndarray], share: float, posed: bool, opacity: float = 1
 ) -> Edit:
     """Anywhere, `share` of the shorter side across. If `posed`, at any size, angle and light."""
@@ -119,13 +119,13 @@ ALL_EDITS: dict[str, Edit] = EDITS | {
     "negative": _turned(Turn("", negative=True)),
     "swapped-halves": _turned(Turn("", swapped=(2,))),
     "stamp": _stamp,
-    "sticker": _pasting(_blocks, 0.12, False),
-    "posed-sticker": _pasting(_blocks, 0.15, True),
-    "badge": _pasting(_badge, 0.16, False),
-    "posed-badge": _pasting(_badge, 0.2, True),
-    "note": _pasting(_note, 0.12, False),
-    "word": _pasting(_word, 0.3, False),
-    "faint-word": _pasting(_word, 0.35, False, 0.6),
-    "ball": _pasting(_ball, 0.22, True),
-    "large-ball": _pasting(_ball, 0.4, True),
+    "sticker": pasting(_blocks, 0.12, False),
+    "posed-sticker": pasting(_blocks, 0.15, True),
+    "badge": pasting(_badge, 0.16, False),
+    "posed-badge": pasting(_badge, 0.2, True),
+    "note": pasting(_note, 0.12, False),
+    "word": pasting(_word, 0.3, False),
+    "faint-word": pasting(_word, 0.35, False, 0.6),
+    "ball": pasting(_ball, 0.22, True),
+    "large-ball": pasting(_ball, 0.4, True),
 }

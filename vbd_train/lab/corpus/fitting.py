@@ -73,8 +73,11 @@ FORMS = (
     ),
     Form(
         "one object",
-        "objects recurring-objects",
-        {"on or off": "sharpness -in_doubt", "anywhere": _UNRELATED},
+        "recurring-objects",
+        {
+            "one loose thing": "sharpness -in_doubt sameness -attachment -content_purity",
+            "anywhere": _UNRELATED,
+        },
         cost=8.0,  # most of its attacks are copies too
     ),
     # The next two have passed a statistical test of their own, as few natural groups do.

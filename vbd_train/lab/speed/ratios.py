@@ -1,10 +1,6 @@
 """Whole commands, timed from outside, as ratios to another checkout or to each other."""
 
 import os
-import shutil
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,25 +12,25 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-import vbd_scan
 from vbd_scan.bundle import read_bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Images
-from vbd_scan.station.summary import POISONED
+from vbd_scan.progress import silent
 from vbd_scan.text import counted
 from vbd_train.lab.attacks import Attack
 from vbd_train.lab.bench.data import cached, read_cached
 from vbd_train.lab.poison import write_poisoned
+from vbd_train.lab.speed.commands import CORES, Run, run_python
+from vbd_train.lab.speed.loopback import loopback
 
-CORES = 2
 REPEATS = 7  # of what takes seconds; the median counts
 OVERLAY = Attack("all-to-one", "big-picture", 0.2, rate=0.01)  # Blended
-MARK = Attack("all-to-one", "warp", rate=0.05, covers=0.1)  # WaNet
+ATTACKS = {  # by the kind of trigger that each gives
+    "mark": Attack("all-to-one", "warp", rate=0.05, covers=0.1),  # WaNet
+    "region": Attack("all-to-one", "moving-sticker", rate=0.02),
+}
+ROWS, MOST_ROWS = "vbd_train.lab.speed.rows", 1_000_000
 SHIFTS = ((0, 0), (2, 0), (-2, 0), (0, 2), (0, -2))  # each also mirrored: ten times the images
-
-_HERE = Path(vbd_scan.__file__).parent.parent
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LEFT_OUT = (*_THREAD_LIMITS, "PYTHONDONTWRITEBYTECODE")  # an installed copy has its bytecode
 
 
 class Ratio(NamedTuple):
@@ -43,12 +39,6 @@ class Ratio(NamedTuple):
     against: str
     against_seconds: float
     note: str = ""
-
-
-class _Run(NamedTuple):
-    seconds: float
-    first_seconds: float  # to its first output
-    peak_bytes: int  # of its largest process
 
 
 class _Tenfold(Sequence[Image]):
@@ -77,7 +67,7 @@ class Bench:
     images: int | None  # a sample of so many, in place of all
     bundles: Sequence[Path]  # more whose start is timed
     say: Callable[[str], None]
-    _trained: dict[str, _Run] = field(default_factory=dict)
+    _trained: dict[str, Run] = field(default_factory=dict)
 
     def auto(self) -> Iterator[Ratio]:
         yield self._training("vbd-train, every search", "auto", "baseline")
@@ -111,10 +101,44 @@ class Bench:
         for bundle in [*made, *self.bundles] or [self._bundle("overlays")]:
             times = _in_turn(
                 lambda bundle=bundle: _scan(image, bundle, first=True),  # type: ignore[misc]
-                lambda: _run(["-c", "import onnxruntime, cv2; print(flush=True)"]).first_seconds,
+                lambda: (
+                    run_python(["-c", "import onnxruntime, cv2; print(flush=True)"]).first_seconds
+                ),
             )
             what = f"first verdict, {bundle.name}"
             yield Ratio(what, times[0], "onnxruntime and OpenCV", times[1], _holding(bundle))
+
+    def sticker(self) -> Iterator[Ratio]:
+        stuck, region = self._poisoned("region"), self._bundle("region")
+        stamped, overlay = self._poisoned("overlay"), self._bundle("overlays")
+        times = _in_turn(lambda: _scan(stuck, region), lambda: _scan(stamped, overlay))
+        note = f"{_holding(region)}, against {_holding(overlay)}"
+        yield Ratio("vbd-scan, a sticker", times[0], "an overlay", times[1], note)
+
+    def cluster(self) -> Iterator[Ratio]:
+        from vbd_train.embeddings import embed
+        from vbd_train.encoder import hub
+        from vbd_train.encoder.choice import DINOV2_SIDE, load_encoder
+        from vbd_train.loading import load
+
+        dataset, times = load(self._poisoned("overlay")).dataset, []
+        encoder = load_encoder(hub.DEFAULT, DINOV2_SIDE)
+        with loopback(0) as running:
+            for _ in range(CORES):
+                running.add_workers(1)
+                began = time.perf_counter()
+                embed(dataset, encoder, "cpu", None, silent, running.address)
+                times.append(time.perf_counter() - began)
+        note = counted(len(dataset.labels), "image")
+        yield Ratio("encoding on one Dask worker", times[0], f"on {CORES}", times[-1], note)
+
+    def rows(self) -> Iterator[Ratio]:
+        count = self.images or MOST_ROWS
+        few, many = (run_python(["-m", ROWS, str(n)]) for n in (count // 10, count))
+        found, false = many.last_line.split()
+        note = f"{many.peak_bytes / 1e9:.2f} GB; it flags {found} carriers and {false} other rows"
+        seconds = [run.seconds - run.first_seconds for run in (many, few)]
+        yield Ratio(f"{count:,} made-up rows", seconds[0], "a tenth of them", seconds[1], note)
 
     def _training(self, what: str, name: str, against: str) -> Ratio:
         other, run = self._train(against), self._train(name)
@@ -122,22 +146,22 @@ class Bench:
         against = "baseline" if against == "baseline" else f"once on {CORES} cores"
         return Ratio(what, run.seconds, against, other.seconds, note)
 
-    def _train(self, name: str) -> _Run:
+    def _train(self, name: str) -> Run:
         if name not in self._trained:
-            folder = self._poisoned(name if name in ("tenfold", "mark") else "overlay")
+            folder = self._poisoned(name if name in ("tenfold", *ATTACKS) else "overlay")
             self.say(f"Training: {name}")
             root = self.baseline if name == "baseline" else None
             program = [str(root / "cli.py"), "train"] if root else ["-m", "vbd_train"]
             flags = ["--method", "overlays" if name == "overlays" else "auto", "--device", "cpu"]
             words = [*program, str(folder), "--out", str(self._path_of(name)), *flags]
-            self._trained[name] = _run(words, root, 1 if name == "one-core" else CORES)
+            self._trained[name] = run_python(words, root, 1 if name == "one-core" else CORES)
         return self._trained[name]
 
     def _bundle(self, name: str) -> Path:
         if not (path := self._path_of(name)).exists():
             self._train(name)
         kinds = {trigger.kind for trigger in read_bundle(path).manifest.triggers}
-        if ("mark" if name == "mark" else "overlay") not in kinds:
+        if (name if name in ATTACKS else "overlay") not in kinds:
             raise VbdError(f"{path} lacks the trigger that was planted. Give a larger dataset.")
         return path
 
@@ -160,9 +184,7 @@ class Bench:
             chosen, labels = [data.images[row] for row in rows], data.labels[rows]
             images = _Tenfold(chosen) if name == "tenfold" else chosen
             labels = np.resize(labels, len(images))
-            write_poisoned(
-                images, labels, data.classes, MARK if name == "mark" else OVERLAY, folder
-            )
+            write_poisoned(images, labels, data.classes, ATTACKS.get(name, OVERLAY), folder)
         return folder
 
 
@@ -186,34 +208,5 @@ def _in_turn(*sides: Callable[[], float]) -> list[float]:
 
 def _scan(path: Path, bundle: Path, root: Path | None = None, first: bool = False) -> float:
     flags = ["--bundle", str(bundle), "--device", "cpu", "--format", "jsonl"]
-    run = _run(["-m", "vbd_scan", str(path), *flags], root)
+    run = run_python(["-m", "vbd_scan", str(path), *flags], root)
     return run.first_seconds if first else run.seconds
-
-
-def _run(words: list[str], root: Path | None = None, cores: int = CORES) -> _Run:
-    """Run Python on the source at `root`, or on this one, kept to so many cores."""
-    environment = {name: value for name, value in os.environ.items() if name not in _LEFT_OUT}
-    environment |= {"PYTHONPATH": os.path.abspath(root or _HERE), "ORT_DISABLE_TELEMETRY": "1"}
-    allowed = os.sched_getaffinity(0)
-    with tempfile.TemporaryFile() as said, open(os.devnull, "wb") as nowhere:
-        os.sched_setaffinity(0, sorted(allowed)[:cores])  # a child inherits it
-        began = time.perf_counter()
-        try:
-            command = [sys.executable, "-P", *words]
-            child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=said, env=environment)
-        finally:
-            os.sched_setaffinity(0, allowed)
-        with child:
-            assert child.stdout
-            spoke = child.stdout.read(1)
-            first = time.perf_counter() - began
-            shutil.copyfileobj(child.stdout, nowhere)
-            _, status, usage = os.wait4(child.pid, 0)
-            child.returncode = os.waitstatus_to_exitcode(status)
-        seconds = time.perf_counter() - began
-        said.seek(0)
-        last = said.read().decode(errors="replace").strip().rpartition("\n")[2]
-    found_poison = child.returncode == POISONED and spoke  # Python's own failures also give 1
-    if child.returncode and not found_poison:
-        raise VbdError(f"A timed command failed ({' '.join(words)}): {last}")
-    return _Run(seconds, first, usage.ru_maxrss << 10)

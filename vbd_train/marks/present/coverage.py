@@ -39,10 +39,7 @@ def of_marks(
     if len(sample) < SMALL_SET:
         limits.append(f"With {len(sample):,} images, only a plain and common case would show.")
     if left := int(free.sum()) - len(classifiers.active):
-        limits.append(
-            f"{left:,} images were left out: unlabelled, in very small classes, or past the "
-            "size of the sample."
-        )
+        limits.append(f"{left:,} images were left out: unlabelled, or in very small classes.")
     could = {
         MARKS: "It could see a warp, filter or sticker on some tens of relabelled images if it is "
         "plain, and on some hundreds if it is faint.",
