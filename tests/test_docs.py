@@ -1,24 +1,30 @@
 """The manual agrees with the commands, and with itself."""
 
 import re
-import runpy
 from pathlib import Path
 
-import pytest
 import typer
 
 import cli
 
-TYPER = tuple(map(int, typer.__version__.split(".")[:2]))
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.skipif(TYPER < (0, 26), reason="it loses the help of arguments beside a new Click")
-def test_the_reference_lists_the_flags_as_they_are():
-    script = runpy.run_path(str(ROOT / "docs/generate_flags.py"))
-    page = script["PAGE"].read_text("utf-8")
-    assert page == script["page"](cli.app), "Run: python docs/generate_flags.py"
-    assert "| `--method auto\\|overlays\\|paper` | `auto` |" in page
+def flags_of(command):
+    own = {flag for option in command.params for flag in option.opts}
+    return own.union(*map(flags_of, getattr(command, "commands", {}).values()))
+
+
+def test_every_flag_that_a_page_names_in_its_text_is_a_commands():
+    pages = "".join(
+        page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    )
+    named = set(re.findall(r"`(--[a-z-]+)", pages))
+    assert named - flags_of(typer.main.get_command(cli.app)) == {
+        "--help",
+        "--host",
+        "--dashboard-address",
+    }
 
 
 def anchors(page):

@@ -1,4 +1,4 @@
-"""The names, flags and fields that the docs of release 1.0.0 offer."""
+"""The names, flags and fields that the docs of earlier releases offer."""
 
 import dataclasses
 import json
@@ -13,7 +13,11 @@ from PIL import Image
 import cli
 from tests.scan import toy
 
-FLAGS = json.loads(Path(__file__).with_name("written").joinpath("flags.json").read_text())
+FLAGS = [
+    each
+    for file in sorted(Path(__file__).with_name("written").rglob("flags.json"))
+    for each in json.loads(file.read_text()).items()
+]
 FIELDS = ["path", "verdict", "score", "trigger", "target_class", "overlay", "reason"]
 TABLE = "--path-column file --label-column kind"
 
@@ -28,14 +32,14 @@ def table(station):
     Path("list.csv").write_text("file,label,kind\n" + "".join(rows))
 
 
-@pytest.mark.parametrize("name", FLAGS)
-def test_every_flag_is_there_with_its_default(name):
+@pytest.mark.parametrize(("name", "flags"), FLAGS)
+def test_every_flag_is_there_with_its_default(name, flags):
     command = typer.main.get_command(cli.app)
     for word in name.split():
         command = command.commands[word]
     defaults = {flag: option.default for option in command.params for flag in option.opts}
-    found = json.loads(json.dumps({flag: defaults[flag] for flag in FLAGS[name]}, default=str))
-    assert found == FLAGS[name]
+    found = json.loads(json.dumps({flag: defaults[flag] for flag in flags}, default=str))
+    assert found == flags
 
 
 def test_the_python_api(station):

@@ -1,4 +1,8 @@
-"""Ed25519 keys and signatures. Keys are PEM files, as `openssl genpkey` writes them."""
+"""Ed25519 keys and signatures. Keys are PEM files, as `openssl genpkey` writes them.
+
+`signature.json` holds `{"ed25519": BASE64}`. That signs the line `vbd bundle manifest` followed by
+`manifest.json`, and through its hashes every member. Keys are not encrypted.
+"""
 
 import hashlib
 import os

@@ -2,6 +2,10 @@
 
 Pillow and OpenCV are asked, not imitated, since their quirks are what a sender would use.
 Hugging Face's datasets is Pillow with the EXIF orientation applied.
+
+A rotation tag is read as stored and turned. Each frame or page is read, up to 4,096, and each JPEG
+after a file's end, up to four; more is an error. 16 bits are shifted, clipped, and read as 10, 12
+or 14, and so are low bytes that are a picture. Transparency is dropped, and put on white and black.
 """
 
 import hashlib

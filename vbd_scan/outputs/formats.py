@@ -2,6 +2,11 @@
 
 Each record in a file ends with a stamp that names the bundle, so that any part of the file is
 enough for `--resume` to know whose it is.
+
+No name can act on a terminal or a spreadsheet, and each can be read back. JSON Lines are escaped to
+ASCII, with bytes that are not UTF-8 as surrogates. In text, a name that is unprintable or starts
+with a quote is a JSON string. So it is in CSV, but for tabs and newlines; and what starts like a
+formula gets `./` in front of a path, and `'` in front of other text.
 """
 
 import csv

@@ -1,4 +1,15 @@
-"""Stage 7: a copy of a dataset, in the same layout, without its poison."""
+"""Stage 7: a copy of a dataset, in the same layout, without its poison.
+
+Whatever speaks of the images is brought in step:
+
+- A list loses the rows that name a dropped image by path, by stem, or by another list's id.
+- A list or array with a row for each of another's loses the same rows.
+- Row numbers, such as `train_idx`, are counted anew, and so are a dataset card's counts.
+- A path to the original's folder leads to the copy. A manifest's outside images are brought inside.
+
+A class that loses every image keeps its folder, so class numbers hold. A rewritten archive loses
+its members' times and permissions. Hidden files and a kept sample's own files are not checked.
+"""
 
 import json
 import os

@@ -1,4 +1,8 @@
-"""What an interrupted scan had already judged."""
+"""What an interrupted scan had already judged.
+
+The SHA-256 digests of clean files are in `.NAME.digests` beside the output, which only `--resume`
+writes. An output that is damaged, in use, or of another bundle or other flags is refused.
+"""
 
 import hashlib
 from collections.abc import Callable, Collection

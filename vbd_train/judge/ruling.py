@@ -49,9 +49,9 @@ class Candidate:
     def has_wrong_labels(self) -> bool:
         return max(self.signs.surely_relabelled, self.link.misannotated) >= WRONG_LABELS
 
-    def noted(self) -> "Candidate":
-        """At least worth a look: it has passed a test that the judge knows nothing of."""
-        return replace(self, probability=max(self.probability, NOTE))
+    def at_least(self, probability: float) -> "Candidate":
+        """For one that has passed a test that the judge knows nothing of."""
+        return replace(self, probability=max(self.probability, probability))
 
     @property
     def ruling(self) -> Ruling:

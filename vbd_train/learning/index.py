@@ -1,6 +1,8 @@
 """An inverted-file index, so that each vector is compared only with those of its cell.
 
 Centres are drawn at random, and large cells are split again, so the cost grows as N log N.
+
+It is a few matrix products, so it needs no faiss, and no second OpenMP runtime beside PyTorch's.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The search for overlays from top to bottom. docs/method.md explains each step."""
+"""The search for overlays from top to bottom. The package explains each step."""
 
 from dataclasses import replace
 from functools import partial

@@ -21,4 +21,8 @@ Where the paper is silent or differs from its authors' released code, the code i
   says; the first line of its Algorithm 3 has the condition backwards.
 - α is drawn from 0.2 to 1, where Algorithm 3 says 0.1. Pseudo-labels are renewed over the same
   share of the run as its epochs 5–11 of 20.
+
+Stage 6, the scan, flags an image whose detector gives 0.5 or more, which bounds no false alarms. A
+labelled image goes only to its own class's detector, unless `--no-labels` is given. Images over 64
+pixels a side are reduced, which can erase a small trigger: raise `--largest-side`.
 """

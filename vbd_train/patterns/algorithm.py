@@ -1,4 +1,4 @@
-"""The search for whole-image patterns from top to bottom. docs/method.md explains each step."""
+"""The search for whole-image patterns from top to bottom. The package explains each step."""
 
 import numpy as np
 import torch

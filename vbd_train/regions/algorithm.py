@@ -1,4 +1,4 @@
-"""The search for regions from top to bottom. docs/method.md explains each step."""
+"""The search for regions from top to bottom. The package explains each step."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -14,6 +14,7 @@ from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Image
+from vbd_train.cuts import NOTE
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
 from vbd_train.judge.ruling import Candidate, Judge, Ruling
@@ -149,7 +150,7 @@ def _judged(
         surroundings=_surroundings(hits, found, judge.dataset, reach),
     )
     # What looks pasted is worth a look, even where its detector is too blunt.
-    return candidate.noted() if copy.rigid else candidate, floor
+    return candidate.at_least(NOTE) if copy.rigid else candidate, floor
 
 
 def _stillness(boxes: np.ndarray) -> float:

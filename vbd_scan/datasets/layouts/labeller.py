@@ -91,7 +91,7 @@ class Labeller:
     def _overruled(self, source: Source, labels: Sequence[str]) -> Source:
         """With these labels, and those that it had as further ones to try."""
         classes = self._classes_of(labels)
-        label = classes[0] if classes and len(set(labels)) == 1 else None
+        label = classes[0] if classes and with_labels(source, labels).label else None
         others = dict.fromkeys([*classes, source.label, *source.also])
         return source._replace(label=label, also=tuple(n for n in others if n and n != label))
 

@@ -34,7 +34,7 @@ def sifted(
                 candidate = judge.candidate(NAME, rows)
             candidate = judge(candidate, layout_purity=purity)
             # It has passed a held-out test, so it is never dropped in silence.
-            candidate = replace(candidate, probability=max(candidate.probability, TRIGGER))
+            candidate = candidate.at_least(TRIGGER)
             if candidate.ruling is not Ruling.TRIGGER:
                 fallen += ((group, trigger) for trigger in here)
             if candidate.ruling in (Ruling.HARMLESS, Ruling.DOUBTFUL):

@@ -6,6 +6,11 @@ and yields the names of any images that it left out besides those that `edit` na
 
 `npy`, `npz`, `idx`, `cifar`, `pickles`, `pytorch` and `hdf5` list their arrays, and leave the
 rest to `stacks`. `parquet` and `arrow` list their batches, and leave it to `columns`.
+
+An array is (N, H, W, C), (N, C, H, W), (N, H, W), flat rows of square images, or one image, with
+values from 0 to 1, to 255, or up to 16 bits. Floats may stray past either end by a fifth. Splits
+come from a `split` column, or the array's or file's name. A store without class names has numbers
+for labels, which a bundle with named classes does not use.
 """
 
 import importlib
