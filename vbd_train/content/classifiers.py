@@ -13,6 +13,7 @@ from vbd_train.learning.features import Features
 from vbd_train.learning.ridge import Ridge
 
 ORDINARY_IMAGES, COMPARED = 6000, 2000
+HIDDEN_FROM = 0.25  # belief; one that is taught the less sure carriers learns their trigger
 FEWEST_CLASSES = 4  # with fewer, one class is about as diverse as all others together
 ODD_ERROR = 0.3  # the least error that is expected on an odd group, which is harder than most
 

@@ -40,8 +40,7 @@ class Signs:
     surroundings: float = 0.0  # the share of its copies that lie in different ones
     stillness: float = 0.0  # 1 if they keep to one place, as the parts of aligned images do
     # Of an object.
-    sameness: float = 0.0  # the cosine of its patches in two images
-    attachment: float = 0.0  # likewise of what lies round it, past chance: a tongue is in a mouth
+    sameness: float = 0.0  # the cosine of its patches in two scenes; dogs' tongues reach 0.6
     # Of a turn: what undoing it does.
     plainer: float = 0.0  # standard errors by which the images show another class more plainly
     richer: float = 0.0  # the gain in diversity

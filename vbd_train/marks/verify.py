@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vbd_train.content.classifier import ODDS_LIMIT, Classifier
-from vbd_train.content.classifiers import Classifiers
+from vbd_train.content.classifiers import HIDDEN_FROM, Classifiers
 from vbd_train.content.odds import content_odds, sources_of
 from vbd_train.dataset import Rows
 from vbd_train.judge.impression import Impression, blind_impressions, impression_of
@@ -23,7 +23,6 @@ NAME = "marks"
 ROUNDS, MOST_ROUNDS = 2, 5
 GROWTH = 1.05  # of the hits in a round, from which another may yet show more
 FOREIGN = 0.5  # `relabelled`, under which more rounds would be in vain
-HIDDEN_FROM = 0.25  # belief; a classifier that is taught the less sure carriers learns the mark
 LEAST_HONEST = 0.05  # of a class, whatever the beliefs say
 SPREAD_OUT = 0.7  # under this purity, the mark may be at work in other classes too
 

@@ -19,6 +19,6 @@ of the copies that neither the network nor the template was taught.
 
 An object: each image offers the encoder's patches that its look-alikes explain worst, and offers
 that gather seed a linear detector. If its hits look like other classes, detector and beliefs are
-refined in turn (EM). Otherwise it is refined on its own hits, and must be one and the same loose
+refined in turn (EM). Otherwise it is refined on its own hits, and must be one and the same
 thing. Expected recall is out of fold. A scan runs the bundle's encoder on every image.
 """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vbd_train.content.classifiers import Classifiers
+from vbd_train.content.classifiers import HIDDEN_FROM, Classifiers
 from vbd_train.content.odds import content_odds, sources_of
 from vbd_train.dataset import Rows
 from vbd_train.learning.mixture import GAP_LOGITS, fit_link
@@ -17,7 +17,6 @@ from vbd_train.learning.thresholds import emptiest
 from vbd_train.regions.patches import FEWEST, Patches
 
 ROUNDS, NEWTON_STEPS, PENALTY = 5, 6, 0.3
-HIDDEN_FROM = 0.25  # belief; a classifier that is taught the less sure carriers learns the object
 LEVELS = np.linspace(0.4, 0.7, 7)  # of the way from other images to carriers: where a valley may be
 
 

@@ -29,10 +29,10 @@ from vbd_train.learning.threads import side_by_side
 from vbd_train.learning.thresholds import common_level, rated
 from vbd_train.regions.hits import output_hits
 from vbd_train.regions.object_fit import Fit, by_labels, by_looks
-from vbd_train.regions.object_signs import looks_of
 from vbd_train.regions.painted import purity_without
 from vbd_train.regions.patches import FEWEST, Patches, Whitening
 from vbd_train.regions.values import Region
+from vbd_train.scenes import one_of_each
 
 MISLABELLED, RECURRING = "objects", "recurring-objects"
 PROMISING = 2.5  # as `Classifiers.mislabelled` gives it: worth a detector
@@ -40,6 +40,7 @@ MOST_IMAGES = 1500  # of the class, and of the others, that a detector learns fr
 LARGEST = 0.4  # of an image's patches; what covers more is a filter or a scene, and no region
 CLUSTERED = 0.2  # a neighbour purity, from which it is worth asking whether the object causes it
 FALSE_ALARMS = 0.0003  # of clean images
+COMPARED = 60  # scenes
 EVIDENCE = {"found_by": "the encoder's patches"}
 
 
@@ -106,7 +107,7 @@ class ObjectSearch:
         gap = np.median(fit.logits[fit.logits > 0]) - np.median(fit.logits)
         candidate = self.judge.candidate(RECURRING, found, places=boxes)
         sharpness = sharpness_of(fit.logits, 0, gap / 8)
-        candidate = self.judge(candidate, sharpness=sharpness, **looks_of(patches, fit, shown))
+        candidate = self.judge(candidate, sharpness=sharpness, sameness=_sameness(patches, fit))
         if candidate.ruling is Ruling.NOTHING:
             return None
         # No label can save a carrier here, so the level stays near the valley.
@@ -138,6 +139,14 @@ def _shown(patches: Patches, fit: Fit) -> np.ndarray | None:
     logits = (patches.values[torch.from_numpy(fit.belief > 0.5)] @ fit.weights + fit.bias).numpy()
     shown = logits > np.minimum(0, logits.max(1, keepdims=True) - 1)
     return None if np.median(shown.mean(1)) > LARGEST else shown
+
+
+def _sameness(patches: Patches, fit: Fit) -> float:
+    """The mean cosine between the best patches of two scenes that show it."""
+    rows = one_of_each(patches.scenes.numpy(), np.flatnonzero(fit.belief > 0.5))[:COMPARED]
+    values, count = patches.values[rows], len(rows)
+    best = values[np.arange(count), (values @ fit.weights).argmax(1)]
+    return (float(best.sum(0).square().sum()) - count) / (count * (count - 1))
 
 
 def _level(fit: Fit) -> float:

@@ -50,7 +50,6 @@ class Patches:
     ) -> None:
         most = max(len(embeddings.tokens[row]) for row in rows) - 1
         self.rows, self.scenes = rows, torch.from_numpy(dataset.scenes[rows])
-        self.grids = [embeddings.grids[row] for row in rows]
         self.values = torch.empty((len(rows), most, whitening.basis.shape[1]))
         self.whole = torch.from_numpy(embeddings.whole[rows, : embeddings.whole.shape[1] // 2])
 

@@ -75,7 +75,8 @@ FORMS = (
         "one object",
         "recurring-objects",
         {
-            "one loose thing": "sharpness -in_doubt sameness -attachment -content_purity",
+            "on or off": "sharpness -in_doubt",
+            "one and the same": "sameness -content_purity sharpness",
             "anywhere": _UNRELATED,
         },
         cost=8.0,  # most of its attacks are copies too

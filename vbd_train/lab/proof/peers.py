@@ -17,8 +17,8 @@ from vbd_train.encoder.preprocessing import read_preprocessing
 
 MODULES = ("cleanlab", "art", "transformers")
 BATCH, FOLDS = 16, 5
-ANALYSES = ("smaller", "distance", "silhouette-scores")
-RELATIVE_SIZE = 0.35  # ART's fourth analysis, whose own code fails on NumPy 2.2 and later
+# ART's code for two more analyses fails on today's NumPy. Both start from this relative size.
+ANALYSES, RELATIVE_SIZE = ("smaller", "distance"), 0.35
 
 Flags = dict[str, np.ndarray]  # by the tool's name and its setting
 
