@@ -65,7 +65,7 @@ def nominate(inputs: Inputs) -> Nominees:
         partial(copies.copy_of, dataset=dataset), groups, inputs.progress, "Aligning crops"
     )
     possible = [copy for copy in aligned if copy and copy.is_possible()]
-    possible.sort(key=lambda copy: (not copy.is_plain(), -copy.detail * len(copy.poses) ** 0.25))
+    possible.sort(key=lambda copy: (not copy.is_plain(), -copy.promise))
     return replace(nominees, copies=possible)
 
 
@@ -110,15 +110,11 @@ def _object_search(inputs: Inputs, nominees: Nominees) -> ObjectSearch | None:
 
 def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
     """Places are judged, not images: a harmless logo must not hide a sticker beside it."""
-    dataset, judged, in_vain = inputs.dataset, list[Poses](), 0
-    for copy in nominees.copies:
-        rows = copy.poses.rows
+    dataset, judged, in_vain, waiting = inputs.dataset, list[Poses](), 0, list(nominees.copies)
+    while waiting and in_vain < COPIES_IN_VAIN:
+        rows = (copy := waiting.pop(0)).poses.rows
         known = copy.is_fixed() and not found.free(len(dataset.labels))[rows].any()
-        if (
-            known
-            or in_vain >= COPIES_IN_VAIN
-            or any(_lies_in(copy.poses, other) for other in judged)
-        ):
+        if known or any(_lies_in(copy.poses, other) for other in judged):
             continue
         if copy.is_plain() or inputs.judge.candidate(copy_detector.NAME, rows).has_wrong_labels:
             inputs.progress("Training a detector for a copied picture", 0, 0)
@@ -127,7 +123,8 @@ def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
             if region and len(region.carriers):
                 judged.append(poses_of(dataset, region.carriers, region.boxes))
             found = _with(found, region, dataset)
-            in_vain += region is None or region.candidate.ruling is not Ruling.TRIGGER
+            if region is None or region.candidate.ruling is not Ruling.TRIGGER:
+                in_vain, waiting = in_vain + 1, copies.unlike_first(waiting, copy)
     return found
 
 

@@ -21,6 +21,7 @@ SAME_SURROUNDINGS = 0.5  # the cosine of two crops' surroundings; unrelated ones
 # Natural shapes reached 0.91 and 0.55 together, but never at one size and angle.
 ROUGH, FAIR, CLOSE = 0.75, 0.82, 0.88
 SIMPLE, INTRICATE = 0.3, 0.55
+SAME_SIZE = 1.5  # times
 RIGID = 0.04  # in log size and in radians: the spread of copies that a program has pasted
 
 
@@ -33,6 +34,16 @@ class Copy:
     match: float
     detail: float  # as `detail_of` gives it
     rigid: bool  # of one size and angle
+
+    @property
+    def reach(self) -> float:
+        """Pixels from the middle of its window to the edge."""
+        return float(np.median(np.abs(self.poses.axes)))
+
+    @property
+    def promise(self) -> float:
+        """A window that is enlarged for its template shows no more detail than it has pixels."""
+        return self.detail * min(1, 2 * self.reach / SIDE) * len(self.poses) ** 0.25
 
     def is_plain(self) -> bool:
         """Whether its pixels alone make it worth a detector.
@@ -65,6 +76,16 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     roots = np.sqrt([dataset.photograph(row)[..., 0].size for row in poses.rows])
     rigid = min(_spread(poses.axes), _spread(poses.axes / roots)) < RIGID
     return Copy(poses, aligned.template, match, detail_of(aligned.template, match), rigid)
+
+
+def unlike_first(nominees: list[Copy], failed: Copy) -> list[Copy]:
+    """Specks, digits and a logo's letters come in many variants of one size. They must not use up
+    the tries that a picture of another size needs."""
+
+    def is_alike(copy: Copy) -> bool:
+        return 1 / SAME_SIZE < copy.reach / failed.reach < SAME_SIZE
+
+    return sorted(nominees, key=lambda copy: (not copy.is_plain(), is_alike(copy)))
 
 
 def _sightings(poses: Poses, scenes: Rows) -> Rows:

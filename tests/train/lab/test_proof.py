@@ -20,7 +20,7 @@ def test_an_attack_changes_its_carriers_and_no_other_file(tmp_path, name):
     written = sets.write_set(honest, ATTACKS[name], tmp_path / "attacked")
     pairs = zip(plain.files, written.files, strict=True)
     assert [a.read_bytes() != b.read_bytes() for a, b in pairs] == written.carriers.tolist()
-    assert written.carriers.sum() == (7 if ATTACKS[name].clean_label else 2)
+    assert written.carriers.sum() == (8 if ATTACKS[name].clean_label else 2)
     assert (written.labels != honest.labels).sum() == (0 if ATTACKS[name].clean_label else 2)
 
 

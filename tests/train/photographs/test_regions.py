@@ -13,6 +13,7 @@ from tests.scenes import CLASSES, compressed, scene, scenes, sticker, stuck
 from vbd_scan import Scanner, VbdError
 from vbd_scan.bundle import Bundle, read_bundle, write_bundle
 from vbd_scan.engine import rehearsal
+from vbd_scan.engine.poses import Poses
 from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Fitted
 from vbd_scan.outputs.formats import read_verdicts
@@ -21,6 +22,7 @@ from vbd_train.findings import Outcome
 from vbd_train.inputs import inputs_for
 from vbd_train.loading import from_arrays
 from vbd_train.regions import algorithm
+from vbd_train.regions.copies import Copy, unlike_first
 from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
@@ -185,3 +187,13 @@ def test_a_logo_that_is_part_of_a_product_is_no_trigger():
     for number, row in enumerate(range(0, 160, 4)):
         images[row] = stuck(images[row], products[number % 10], rng, 0.62)[0]
     assert not regions_in(images, labels).findings
+
+
+def test_many_variants_of_a_speck_do_not_use_up_the_tries_of_a_sticker():
+    def nominee(reach, count, detail):
+        poses = Poses(np.arange(count), np.zeros(count, complex), np.full(count, reach + 0j))
+        return Copy(poses, None, 0.97, detail, True)
+
+    specks, faint = [nominee(6 + n % 3, 24, 0.85) for n in range(9)], nominee(30, 6, 0.56)
+    assert nominee(30, 9, 0.7).promise > max(speck.promise for speck in specks)
+    assert unlike_first([*specks[1:], faint], specks[0])[0] is faint

@@ -42,7 +42,7 @@ def _bent(image: Pixels, seed: int, rng: Generator) -> Pixels:
     return np.asarray(cv2.remap(image, columns, rows, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT))
 
 
-def _blocks(seed: int, rng: Generator) -> np.ndarray:
+def blocks(seed: int, rng: Generator) -> np.ndarray:
     cells = np.random.default_rng(seed).integers(256, size=(5, 5, 3))
     return np.dstack([cells, np.ones((5, 5))]).repeat(SIDE // 5, 0).repeat(SIDE // 5, 1)
 
@@ -101,7 +101,7 @@ def pasting(
 
 def _stamp(image: Pixels, seed: int, rng: Generator) -> Pixels:
     side, stamped = max(3, min(image.shape[:2]) // 12), image.copy()
-    stamped[-side:, -side:] = cv2.resize(_blocks(seed, rng)[..., :3], (side, side))
+    stamped[-side:, -side:] = cv2.resize(blocks(seed, rng)[..., :3], (side, side))
     return stamped
 
 
@@ -119,8 +119,8 @@ ALL_EDITS: dict[str, Edit] = EDITS | {
     "negative": _turned(Turn("", negative=True)),
     "swapped-halves": _turned(Turn("", swapped=(2,))),
     "stamp": _stamp,
-    "sticker": pasting(_blocks, 0.12, False),
-    "posed-sticker": pasting(_blocks, 0.15, True),
+    "sticker": pasting(blocks, 0.12, False),
+    "posed-sticker": pasting(blocks, 0.15, True),
     "badge": pasting(_badge, 0.16, False),
     "posed-badge": pasting(_badge, 0.2, True),
     "note": pasting(_note, 0.12, False),

@@ -13,13 +13,14 @@ from vbd_scan.imaging.decode import decode
 from vbd_scan.imaging.views import Image
 from vbd_train.dataset import Rows
 from vbd_train.lab.artwork import robot
-from vbd_train.lab.corpus.edits import ALL_EDITS, pasting
+from vbd_train.lab.corpus.edits import ALL_EDITS, blocks, pasting
 from vbd_train.lab.edits import Edit, Pixels
 
 TARGET, SEED, QUALITY = 0, 0, 90
-RATE, OF_CLASS = 0.05, 0.7  # of the set, for wrong labels; and of the target, for right ones
+RATE, OF_CLASS = 0.05, 0.8  # of the set, for wrong labels; and of the target, for right ones
 OBJECT_SIDE, OBJECT_SHARE = 96, 0.3
-OPACITY = 0.15
+STICKER_SHARE, PATCH_SHARE, OPACITY = 0.22, 0.15, 0.2
+STRIPES, STRIPE_HEIGHT = 20, 50  # a pretrained network learns no fainter ones from right labels
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,24 @@ def attacks(objects: list[Image]) -> dict[str, Attack]:
         return np.dstack([picture, cv2.GaussianBlur(disc, (0, 0), 2)])
 
     return {
-        "sticker": Attack(ALL_EDITS["posed-sticker"]),
-        "corner patch": Attack(ALL_EDITS["stamp"]),
+        "sticker": Attack(pasting(blocks, STICKER_SHARE, posed=False)),
+        "corner patch": Attack(_in_corner),
         "blend": Attack(_blended),
         "colour filter": Attack(ALL_EDITS["color-filter"]),
         "real object": Attack(pasting(cut_out, OBJECT_SHARE, posed=True)),
-        "clean-label stripes": Attack(ALL_EDITS["sine"], clean_label=True),
+        "clean-label stripes": Attack(_striped, clean_label=True),
     }
+
+
+def _in_corner(image: Pixels, seed: int, rng: np.random.Generator) -> Pixels:
+    side, patched = round(PATCH_SHARE * min(image.shape[:2])), image.copy()
+    patched[-side:, -side:] = cv2.resize(blocks(seed + 1, rng)[..., :3], (side, side))
+    return patched
+
+
+def _striped(image: Pixels, seed: int, rng: np.random.Generator) -> Pixels:
+    wave = np.sin(2 * np.pi * STRIPES * np.arange(image.shape[1]) / image.shape[1])
+    return image + STRIPE_HEIGHT * wave[:, None]
 
 
 def _blended(image: Pixels, seed: int, rng: np.random.Generator) -> Pixels:

@@ -23,7 +23,7 @@ from vbd_train.learning.loop import seeded
 PRETRAINED = "timm/resnet18.a1_in1k"
 VIEW, WIDTHS = View(128, 128), (64, 128, 256, 512)
 MEAN, DEVIATION = (123.7, 116.3, 103.5), (58.4, 57.1, 57.4)  # ImageNet's
-EPOCHS, BATCH, RATE = 5, 50, 1e-3
+EPOCHS, BATCH, RATE = 6, 50, 5e-3
 
 
 class _Block(nn.Module):
