@@ -22,6 +22,7 @@ from vbd_train.learning.ridge import Ridge
 from vbd_train.loading import from_arrays, store
 from vbd_train.parts import Part, joined, parts_of
 from vbd_train.pipeline import searched
+from vbd_train.regions import algorithm as regions
 from vbd_train.searches import SEARCHES
 from vbd_train.settings import Settings
 
@@ -118,3 +119,17 @@ def test_a_quick_refit_guesses_as_a_whole_one_does():
     whole = train_classifier(ridge.without(hidden), labels, 5).logits.argmax(1)
     assert 0.5 < (whole == labels).mean() < 0.9
     assert (guesses(ridge.without(hidden), sums, labels, rows) == whole).mean() > 0.995
+
+
+def test_a_trigger_that_is_known_does_not_come_back_through_a_mixed_group():
+    dataset, embeddings, planted = made_up(2400, 30)
+    inputs = inputs_for(dataset, Settings(device="cpu"), embeddings=embeddings)
+    nominees = regions.like_patches(inputs)
+    found = regions.mislabelled_objects(inputs, Outcome(), nominees)
+    assert found.carriers.tolist() == planted.tolist()
+    group = max(nominees.alike, key=lambda each: np.isin(planted, each.rows).sum())
+    rows = np.r_[planted[:12], np.setdiff1d(np.flatnonzero(dataset.labels == 0), planted)]
+    mixed = replace(nominees, alike=[replace(group, rows=rows, places=0 * rows)])
+    known = replace(found.findings[0], carriers=planted[:-1])
+    again = regions.mislabelled_objects(inputs, Outcome(findings=(known,)), mixed)
+    assert again.findings == (known,)

@@ -162,6 +162,8 @@ def _with(found: Outcome, region: Region | None, dataset: Dataset) -> Outcome:
         return found
     if (ruling := region.candidate.ruling) is not Ruling.TRIGGER:
         return found if ruling is Ruling.NOTHING else found.plus(groups=[note_of(region, dataset)])
+    if not region.matte and _is_known(region, found):
+        return found
     outdone = (
         finding
         for finding in found.findings
@@ -169,6 +171,13 @@ def _with(found: Outcome, region: Region | None, dataset: Dataset) -> Outcome:
         if np.isin(finding.carriers, region.carriers).mean() >= OUTDONE
     )
     return found.without(outdone).plus([finding_of(region, dataset)])
+
+
+def _is_known(region: Region, found: Outcome) -> bool:
+    """An object's detector can drift to a known trigger, and would only add false alarms."""
+    known = [f.carriers for f in found.findings if isinstance(f.detector, Graphs)]
+    hits = region.candidate.hits
+    return bool(known) and np.isin(hits, np.concatenate(known)).mean() >= OUTDONE
 
 
 def _coverage(inputs: Inputs, has_classes: bool) -> list[Coverage]:

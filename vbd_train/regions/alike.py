@@ -1,7 +1,7 @@
 """Groups of images with a like patch, and which of them deserve a closer look."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -124,9 +124,13 @@ def windows_on(dataset: Dataset, embeddings: Embeddings, group: Alike) -> Poses:
 def maybe_mislabelled(
     alike: list[Alike], classifiers: Classifiers, judged: np.ndarray
 ) -> list[Alike]:
-    """The groups that may be of wrong labels, the likeliest first."""
+    """The groups that may be of wrong labels, the likeliest first, without `judged` images."""
     unique = {np.sort(group.rows).tobytes(): group for group in alike}
-    fresh = [group for group in unique.values() if judged[group.rows].mean() < 0.5]
+    fresh = [
+        replace(group, rows=group.rows[left], places=group.places[left])
+        for group in unique.values()
+        if (left := ~judged[group.rows]).mean() > 0.5
+    ]
     evidence = np.array(side_by_side(lambda g: classifiers.mislabelled(g.rows, g.near), fresh))
     return [
         fresh[n] for n in np.argsort(-evidence, kind="stable") if evidence[n] >= objects.PROMISING
