@@ -69,6 +69,6 @@ $(VENV)/.dev: $(VENV)/.made pyproject.toml constraints.txt cli.py
 $(LOWEST)/.installed: pyproject.toml cli.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip --disable-pip-version-check install --quiet uv
-	$(UV_INSTALL) --resolution lowest-direct -e '.[train,dask,cuda,parquet,hdf5]'
+	$(UV_INSTALL) --resolution lowest-direct -e '.[train,dask,cuda,parquet,hdf5,peers]'
 	$(UV_INSTALL) pytest pytest-xdist hypothesis build hatchling
 	@touch $@

@@ -66,6 +66,17 @@ def real_encoder(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def dask(pytestconfig):
+    """A scheduler and two workers."""
+    from vbd_train.lab.speed.loopback import loopback
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
+        with loopback(2) as running:
+            yield running
+
+
 @pytest.fixture
 def real_workers(monkeypatch):
     monkeypatch.setattr(pool, "spawn", processes.spawn)

@@ -1,4 +1,7 @@
-"""Scans on real `dask scheduler` and `dask worker` processes, all on 127.0.0.1."""
+"""Scans on real `dask scheduler` and `dask worker` processes, all on 127.0.0.1.
+
+The last tests take the cluster apart, so their order matters.
+"""
 
 import socket
 
@@ -9,21 +12,12 @@ from tests.scan.workers import faults
 from vbd_scan import Scanner, VbdError, scanner
 from vbd_scan.datasets.sources import Source
 from vbd_scan.workers import stream
-from vbd_train.lab.speed.loopback import HOST, loopback
+from vbd_train.lab.speed.loopback import HOST
 from vbd_train.lab.speed.timing import chunk_of
 
 pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 cluster = pytest.importorskip("vbd_scan.workers.cluster")
-
-
-@pytest.fixture(scope="module")
-def dask(pytestconfig):
-    """The last tests take it apart, so their order matters."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
-        with loopback(2) as running:
-            yield running
 
 
 def small_chunks(monkeypatch):

@@ -14,18 +14,9 @@ from vbd_scan.progress import silent
 from vbd_scan.workers import encoding
 from vbd_train.embeddings import embed
 from vbd_train.encoder.choice import load_encoder
-from vbd_train.lab.speed.loopback import loopback
 from vbd_train.loading import load, reading
 
 pytest.importorskip("distributed")
-
-
-@pytest.fixture(scope="module")
-def dask(pytestconfig):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(pytestconfig.rootpath))
-        with loopback(2) as running:
-            yield running
 
 
 @pytest.fixture
