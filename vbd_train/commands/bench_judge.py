@@ -46,4 +46,5 @@ def bench_judge(
     for name, data in (("table.md", figures.encode()), ("weights.json", weights)):
         with replacing(out / name) as file:
             file.write(data + b"\n")
-    show(figures)
+    for line in figures.splitlines():
+        show(line)

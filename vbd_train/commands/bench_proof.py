@@ -47,4 +47,5 @@ def bench_proof(
         say(f"Finished {trial.name}.")
     with replacing(out / "tables.md") as file:
         file.write(f"{(figures := tables(read_trials(out)))}\n".encode())
-    show(figures)
+    for line in figures.splitlines():
+        show(line)
