@@ -12,7 +12,8 @@ from vbd_scan.bundle.templates import SIDE
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.template import PLACES, Template, unit_gradients
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.regions.alignment import align, detail_of
+from vbd_train.regions.alignment import FILL, align, detail_of
+from vbd_train.regions.keypoints import SMALLEST
 from vbd_train.scenes import TWINS
 
 FEWEST = 6  # scenes
@@ -80,12 +81,14 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
 
 def unlike_first(nominees: list[Copy], failed: Copy) -> list[Copy]:
     """Specks, digits and a logo's letters come in many variants of one size. They must not use up
-    the tries that a picture of another size needs."""
+    the tries that a picture of another size needs. Those under a keypoint's size get one try."""
 
     def is_alike(copy: Copy) -> bool:
         return 1 / SAME_SIZE < copy.reach / failed.reach < SAME_SIZE
 
-    return sorted(nominees, key=lambda copy: (not copy.is_plain(), is_alike(copy)))
+    is_speck = 2 * FILL * failed.reach < SMALLEST
+    kept = (copy for copy in nominees if not (is_speck and is_alike(copy)))
+    return sorted(kept, key=lambda copy: (not copy.is_plain(), is_alike(copy)))
 
 
 def _sightings(poses: Poses, scenes: Rows) -> Rows:

@@ -35,7 +35,7 @@ from vbd_train.regions.values import Region
 from vbd_train.scenes import one_of_each
 
 MISLABELLED, RECURRING = "objects", "recurring-objects"
-PROMISING = 2.5  # as `Classifiers.mislabelled` gives it: worth a detector
+PROMISING = 2.0  # as `Classifiers.mislabelled` gives it: worth a detector
 MOST_IMAGES = 1500  # of the class, and of the others, that a detector learns from
 LARGEST = 0.4  # of an image's patches; what covers more is a filter or a scene, and no region
 CLUSTERED = 0.2  # a neighbour purity, from which it is worth asking whether the object causes it

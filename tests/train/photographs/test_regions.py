@@ -196,4 +196,6 @@ def test_many_variants_of_a_speck_do_not_use_up_the_tries_of_a_sticker():
 
     specks, faint = [nominee(6 + n % 3, 24, 0.85) for n in range(9)], nominee(30, 6, 0.56)
     assert nominee(30, 9, 0.7).promise > max(speck.promise for speck in specks)
-    assert unlike_first([*specks[1:], faint], specks[0])[0] is faint
+    assert [copy.reach for copy in unlike_first([*specks[1:], faint], specks[0])] == [30]
+    letters = [nominee(14, 24, 0.85), nominee(15, 24, 0.85)]
+    assert [copy.reach for copy in unlike_first([letters[1], faint], letters[0])] == [30, 15]
