@@ -15,7 +15,6 @@ import numpy as np
 from vbd_scan.bundle import read_bundle
 from vbd_scan.errors import VbdError
 from vbd_scan.imaging.views import Image, Images
-from vbd_scan.progress import silent
 from vbd_scan.text import counted
 from vbd_train.lab.attacks import Attack
 from vbd_train.lab.bench.data import cached, read_cached
@@ -123,13 +122,17 @@ class Bench:
 
         dataset, times = load(self._poisoned("overlay")).dataset, []
         encoder = load_encoder(hub.DEFAULT, DINOV2_SIDE)
+        arrived = dict[int, float]()
+
+        def note_time(step: str, done: int, total: int) -> None:
+            arrived[done] = time.perf_counter()
+
         with loopback(0) as running:
             for _ in range(CORES):
                 running.add_workers(1)
-                began = time.perf_counter()
-                embed(dataset, encoder, "cpu", None, silent, running.address)
-                times.append(time.perf_counter() - began)
-        note = counted(len(dataset.labels), "image")
+                embed(dataset, encoder, "cpu", None, note_time, running.address)
+                times.append(arrived[len(arrived)] - arrived[len(arrived) // 5])  # once all work
+        note = f"the last four fifths of {counted(len(arrived), 'image')}"
         yield Ratio("encoding on one Dask worker", times[0], f"on {CORES}", times[-1], note)
 
     def rows(self) -> Iterator[Ratio]:
