@@ -58,7 +58,7 @@ def test_each_imported_library_is_declared_and_pinned():
     extras, providers = PROJECT["optional-dependencies"], packages_distributions()
     optional = extras["dask"] + extras["parquet"] + extras["hdf5"]
     scanning = names(PROJECT["dependencies"] + optional) | {"dask"}  # distributed brings it
-    training = scanning | names(extras["train"] + extras["encoder"])
+    training = scanning | names(extras["train"] + extras["encoder"] + extras["peers"])
     for package, declared in (("vbd_scan", scanning), ("vbd_train", training)):
         assert [m for m in imported(package) if not names(providers[m]) & declared] == []
     lines = (ROOT / "constraints.txt").read_text().splitlines()

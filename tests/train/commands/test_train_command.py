@@ -69,7 +69,7 @@ def trained(monkeypatch, toy_bundle):
 
 def test_it_finds_a_planted_trigger_and_its_next_command_names_the_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    attack = Attack(trigger="green-square", rate=0.15, target=CLASSES.index("cat"))
+    attack = Attack(trigger="green-square", rate=0.2, target=CLASSES.index("cat"))
     truth = write_poisoned(*demo_set(100, side=16), CLASSES, attack, tmp_path / "my data").truth
     (tmp_path / "my data/cat/torn.png").write_bytes(b"\x89PNG\r\n\x1a\n")
 

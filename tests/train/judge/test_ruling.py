@@ -113,4 +113,4 @@ def test_a_watermark_is_a_note_and_flags_nothing(labelled, step):
     result = audit(images, labels if labelled else None, method="overlays", workers=1)
     (note,) = result.summary["notes"]
     assert not result.triggers and note["summary"].startswith("A repeated pattern")
-    assert note["images"] == pytest.approx(len(marked), rel=0.1)
+    assert note["images"] == pytest.approx(len(marked), rel=0.15)

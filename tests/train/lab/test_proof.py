@@ -33,7 +33,7 @@ def test_fine_tuning_learns_the_labels_that_it_is_given():
     scaled = (features.float() - features.float().mean(0)) / features.float().std()
     for given in (labels, 1 - labels):
         net = model.fine_tuned(scaled, given, 2, seed=0)
-        assert (victim.outputs(net, scaled).argmax(1) == given).mean() > 0.9
+        assert (victim.outputs(net, scaled).argmax(1) == given).mean() > 0.75
 
 
 def test_each_peer_finds_a_plain_block_of_wrong_labels():

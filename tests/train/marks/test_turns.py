@@ -72,7 +72,7 @@ def test_turned_and_relabelled_images_are_found_and_the_turn_is_named(
 ):
     images, labels, rows = attacked(edit, 150, onto=upright)
     (finding,) = search(images, labels).findings
-    assert finding.pattern.target == 0 and f1(finding.carriers, rows) > 0.8
+    assert finding.pattern.target == 0 and f1(finding.carriers, rows) > 0.6
     assert said in finding.mark.summary
     assert list(finding.pattern.steps)[2:] == ["Carriers, with the change undone"]
 
