@@ -20,7 +20,7 @@ from vbd_train.encoder.choice import USUAL_SIDE, choose_encoder, load_encoder
 from vbd_train.export.assemble import assemble
 from vbd_train.findings import Outcome
 from vbd_train.inputs import Inputs, inputs_for
-from vbd_train.judge.ruling import with_sound_detectors
+from vbd_train.judge.ruling import Candidate, with_sound_detectors
 from vbd_train.learning.allocator import keep_freed_memory
 from vbd_train.learning.device import torch_device
 from vbd_train.learning.threads import behind
@@ -97,15 +97,22 @@ def _in_parts(inputs: Inputs, searches: list[Search], found: Outcome) -> Outcome
 
     def of_part(part: Part) -> Outcome:
         embeddings = inputs.embeddings and part.embeddings(inputs.embeddings)
-        own = _inputs_like(inputs, part.dataset(inputs.dataset), embeddings)
+        own = _inputs_like(inputs, part.dataset(inputs.dataset), embeddings, len(parts) + 1)
         return _in_turn(own, divided, part.known(found))
 
     return joined(found, labels, [(part, of_part(part)) for part in parts]) if parts else found
 
 
-def _inputs_like(inputs: Inputs, dataset: Dataset, embeddings: Embeddings | None) -> Inputs:
-    same = inputs.settings, inputs.device, inputs.progress
-    return inputs_for(dataset, *same, embeddings, inputs.judge.model)
+def _inputs_like(
+    inputs: Inputs, dataset: Dataset, embeddings: Embeddings | None, tries: int = 1
+) -> Inputs:
+    """Each of so many `tries` is one more chance of a false alarm, so they divide the odds."""
+
+    def model(candidate: Candidate) -> float:
+        chance = inputs.judge.model(candidate)
+        return chance / (chance + tries * (1 - chance))
+
+    return inputs_for(dataset, inputs.settings, inputs.device, inputs.progress, embeddings, model)
 
 
 def _in_turn(inputs: Inputs, searches: list[Search], outcome: Outcome) -> Outcome:
