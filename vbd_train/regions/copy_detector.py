@@ -98,7 +98,7 @@ def _round(
     known = float(np.median([hits[row].logit for row in poses.rows[held_out]]))
     if known < LEVELS[0] * GAIN * copy.match:
         return None, None
-    plain = first[[hits[row].logit < LEVELS[0] * known for row in first]]
+    plain = first[[hits[row].logit < LEVELS[0] * known for row in first.tolist()]]
     pasted = _trials(untaught, dataset, plain if len(plain) else others, reach)
     trials = np.array([hit.logit for hit in side_by_side(hit_in, pasted)])
     # The nominated copies may all lie on one colour, and match better than those on others do.
@@ -110,8 +110,8 @@ def _round(
             return None, None
         hits |= hits_in(rest)
         candidate, floor = _judged(copy, judge, hits, levels, known, reach)
-    logits = np.array([hits[row].logit for row in everyone])
-    found, boxes = candidate.rows, np.array([hits[row].box for row in everyone])
+    logits = np.array([hits[row].logit for row in everyone.tolist()])
+    found, boxes = candidate.rows, np.array([hits[row].box for row in everyone.tolist()])
     own = dataset.labels == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
