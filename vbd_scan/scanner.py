@@ -180,13 +180,11 @@ class Scanner:
 
     def _pool(self) -> Pool:
         if self._running is None:
-            if self._scheduler is not None:
-                pool = pool_for(self._job, self._scheduler)
-            else:
-                cache = self.recall.features if self.recall else None
-                pool = pool_for(replace(self._job, cache=cache), self._workers)
-                if not self._job.score:
-                    pool.chunk_seconds = GPU_CHUNK_SECONDS
+            # The cache is on this machine, which a cluster's workers may not be.
+            cache = self.recall.features if self.recall and not self._scheduler else None
+            pool = pool_for(replace(self._job, cache=cache), self._scheduler or self._workers)
+            if not self._job.score:
+                pool.chunk_seconds = GPU_CHUNK_SECONDS
             self._running = pool, weakref.finalize(self, pool.close)
         return self._running[0]
 

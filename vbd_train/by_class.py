@@ -39,8 +39,7 @@ def adopted(found: Outcome, result: Outcome, classes: tuple[str, ...]) -> Outcom
             mark=MarkParts(summary, None),
         )
 
-    old = {id(finding.detector) for finding in found.findings}
-    new = [unlabelled(each) for each in result.findings if id(each.detector) not in old]
+    new = map(unlabelled, result.beyond(found))
     ran = {line.search: line for line in result.searches if line.search != LABELS}
     lines = (
         ran.get(line.search, line) if line.status == "skipped" else line for line in found.searches

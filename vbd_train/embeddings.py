@@ -3,7 +3,8 @@
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 import torch
@@ -13,14 +14,15 @@ from torch.nn import functional as F
 from vbd_scan.engine.encoding import Encoding, Shape, grid_of
 from vbd_scan.engine.feature_cache import FeatureCache
 from vbd_scan.engine.runtime import Device
+from vbd_scan.imaging.views import Image
 from vbd_scan.progress import Progress
 from vbd_scan.workers.encoding import encoded_on
 from vbd_train.dataset import Dataset, Floats, Rows
-from vbd_train.learning.threads import operation_threads, side_by_side
-from vbd_train.loading.store import RaggedStore, Table
+from vbd_train.learning.threads import operation_threads, side_by_side, thread_count
+from vbd_train.loading.store import ArrayStore
 
 STEP = "Running the encoder"
-AT_ONCE, TRIM_EVERY = 2048, 16_384  # images
+AT_ONCE, TRIM_EVERY = 32, 16_384  # images for each thread; and in all
 
 
 @dataclass(frozen=True)
@@ -77,38 +79,31 @@ def embed(
 ) -> Embeddings:
     encoding = Encoding(encoder.graph, encoder.side, encoder.step, device, cache=cache)
     rows = range(len(dataset.labels))
-
-    def here() -> Generator[np.ndarray, None, None]:
-        for start in rows[::AT_ONCE]:
-            yield from side_by_side(
-                lambda row: encoding.tokens(dataset.photograph(row)),
-                rows[start : start + AT_ONCE],
-                lambda step, done, _, start=start: progress(step, start + done, len(rows)),  # type: ignore[misc]
-                STEP,
-            )
-
-    def there() -> Generator[np.ndarray, None, None]:
-        with closing(encoded_on(scheduler, encoding, map(dataset.photograph, rows))) as results:
-            for done, tokens in enumerate(results, 1):
-                progress(STEP, done, len(rows))
-                yield tokens
+    photographs = map(dataset.photograph, rows)
 
     def shaped(results: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, Shape]]:
         for row, tokens in enumerate(results):
             yield tokens, grid_of(len(tokens) - 1, encoding.shape_for(dataset.photograph(row)))
+            progress(STEP, row + 1, len(rows))
             if cache and (row == rows[-1] or (row + 1) % TRIM_EVERY == 0):
                 cache.trim()
 
-    with closing(there() if scheduler else here()) as results:
+    encoded = partial(encoded_on, scheduler) if scheduler else _encoded_here
+    with closing(encoded(encoding, photographs)) as results:
         return gathered(encoder, shaped(results))
+
+
+def _encoded_here(encoding: Encoding, images: Iterator[Image]) -> Generator[np.ndarray, None, None]:
+    while some := list(islice(images, AT_ONCE * thread_count())):
+        yield from side_by_side(encoding.tokens, some)
 
 
 def gathered(encoder: Pretrained, results: Iterable[tuple[np.ndarray, Shape]]) -> Embeddings:
     """Of each image's tokens and grid. A large set's are kept on disk."""
-    store, whole, grids = RaggedStore(), Table(), list[Shape]()
+    store, whole, grids = ArrayStore(), ArrayStore(), list[Shape]()
     with operation_threads(1):
         for tokens, grid in results:
             store.append(tokens)
             whole.append(summarised(tokens[None]).numpy())
             grids.append(grid)
-    return Embeddings(encoder, store.finish(), grids, whole.finish())
+    return Embeddings(encoder, store.each(), grids, whole.stacked())

@@ -129,6 +129,11 @@ class Outcome:
         """(count,) bool: the rows that none of its triggers explains."""
         return ~np.isin(np.arange(count), self.carriers)
 
+    def beyond(self, other: "Outcome") -> list[Finding]:
+        """The findings whose detectors `other` lacks."""
+        shared = {id(finding.detector) for finding in other.findings}
+        return [finding for finding in self.findings if id(finding.detector) not in shared]
+
     def plus(
         self,
         findings: Iterable[Finding] = (),

@@ -16,7 +16,7 @@ from vbd_train.content.flips import DoubtedLabels, Flips, Relabelled
 from vbd_train.dataset import Annotations, Boxes, Dataset, Reshaped, Rows, Terms
 from vbd_train.embeddings import Embeddings
 from vbd_train.findings import EXPLAINED, Finding, Outcome, WorthALook
-from vbd_train.loading.store import Table, stores
+from vbd_train.loading.store import ArrayStore, stores
 
 SHARED = 0.25  # of a part
 AT_ONCE = 1024  # images
@@ -52,11 +52,11 @@ class Part:
         return Dataset(whole.classes, whole.labels[rows], views, *about, self._annotations(whole))
 
     def embeddings(self, whole: Embeddings) -> Embeddings:
-        table = Table()
+        table = ArrayStore()
         for start in range(0, len(self.rows), AT_ONCE):
             table.append(whole.whole[self.rows[start : start + AT_ONCE]])
         tokens, grids = [whole.tokens[n] for n in self.rows], [whole.grids[n] for n in self.rows]
-        return Embeddings(whole.encoder, tokens, grids, table.finish())
+        return Embeddings(whole.encoder, tokens, grids, table.stacked())
 
     def known(self, found: Outcome) -> Outcome:
         """The findings so far, in the part's own numbers."""
@@ -109,17 +109,10 @@ def joined(found: Outcome, labels: Rows, results: Sequence[tuple[Part, Outcome]]
 
     A part speaks only for its own classes: it has too few images of the others to judge them.
     """
-    old, outdone = {id(finding.detector) for finding in found.findings}, list[Finding]()
-    fresh, notes = list[Finding](), list[WorthALook]()
+    outdone, fresh, notes = list[Finding](), list[Finding](), list[WorthALook]()
     for part, result in results:
-        kept = {id(finding.detector) for finding in result.findings}
-        outdone += [
-            finding
-            for finding in found.findings
-            if id(finding.detector) not in kept and len(finding.carriers)
-            if np.isin(finding.carriers, part.rows).all()
-        ]
-        new = (finding for finding in result.findings if id(finding.detector) not in old)
+        gone, new = found.beyond(result), result.beyond(found)
+        outdone += (f for f in gone if len(f.carriers) and np.isin(f.carriers, part.rows).all())
         own = part.classes(labels) | {None}
         fresh += (
             replace(f, carriers=part.rows[f.carriers]) for f in new if f.pattern.target in own

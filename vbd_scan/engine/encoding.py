@@ -48,22 +48,21 @@ class Encoding:
 
     def tokens(self, image: Image) -> np.ndarray:
         """(1 + patches, D) int8."""
-        tokens = self.cached(pixels := self.resized(image))
-        return self.keep(pixels, self.run(pixels)) if tokens is None else tokens
+        key, tokens = self.look_up(pixels := self.resized(image))
+        return self.keep(key, self.run(pixels)) if tokens is None else tokens
 
-    def cached(self, pixels: Image) -> np.ndarray | None:
-        return self._cache.get(self._key(pixels)) if self._cache else None
-
-    def keep(self, pixels: Image, tokens: np.ndarray) -> np.ndarray:
-        if self._cache:
-            self._cache.put(self._key(pixels), tokens)
-        return tokens
-
-    def _key(self, pixels: Image) -> str:
-        assert self._digest
+    def look_up(self, pixels: Image) -> tuple[str, np.ndarray | None]:
+        """The cache's key for an image that is `resized`, and the tokens that it holds, if any."""
+        if not (self._cache and self._digest):
+            return "", None
         digest = self._digest.copy()
         digest.update("{}x{}".format(*pixels.shape).encode() + pixels.tobytes())
-        return digest.hexdigest()
+        return (key := digest.hexdigest()), self._cache.get(key)
+
+    def keep(self, key: str, tokens: np.ndarray) -> np.ndarray:
+        if self._cache:
+            self._cache.put(key, tokens)
+        return tokens
 
     def run(self, pixels: Image) -> np.ndarray:
         """The tokens of an image that is `resized`."""

@@ -27,6 +27,11 @@ class Poses:
         parts = zip(vars(self).values(), vars(other).values(), strict=True)
         return Poses(*map(np.concatenate, parts))
 
+    def beside(self, others: "Poses", reach: float = 1) -> np.ndarray:
+        """Whether each lies within `reach` axes of one of `others`, in its photograph."""
+        near = np.abs(self.centres[:, None] - others.centres) < reach * np.abs(others.axes)
+        return np.asarray((near & (self.rows[:, None] == others.rows)).any(1))
+
     def moved(self, centre: complex | np.ndarray, axis: complex | np.ndarray) -> "Poses":
         """The frame that has its origin at `centre` of this one, and its 1 at `centre + axis`."""
         return Poses(self.rows, self.centres + self.axes * centre, self.axes * axis)

@@ -38,13 +38,13 @@ def encoded_on(
     workers: Workers, encoding: Encoding, images: Iterable[Image]
 ) -> Generator[np.ndarray, None, None]:
     """`encoding.tokens` of each image, in order."""
-    looked_up = ((pixels, encoding.cached(pixels)) for pixels in map(encoding.resized, images))
+    looked_up = ((pixels, *encoding.look_up(pixels)) for pixels in map(encoding.resized, images))
     chunks = iter(lambda: list(itertools.islice(looked_up, CHUNK)), [])
     with closing(pool_for(_Job(encoding.graph, encoding.side, encoding.step), workers)) as pool:
         for chunk, answer in answers(
-            pool, chunks, lambda some: [pixels for pixels, known in some if known is None]
+            pool, chunks, lambda some: [pixels for pixels, _, known in some if known is None]
         ):
             if isinstance(answer, Died):
                 raise VbdError("A worker ended as it ran the encoder. Check its free memory.")
-            for pixels, known in chunk:
-                yield encoding.keep(pixels, answer.pop(0)) if known is None else known
+            for _, key, known in chunk:
+                yield encoding.keep(key, answer.pop(0)) if known is None else known

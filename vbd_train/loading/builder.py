@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from vbd_scan.imaging.views import Image, Images, View
 from vbd_train.dataset import PHOTOGRAPH, Dataset, Reshaped
 from vbd_train.loading.reading import MAX_CHUNK
-from vbd_train.loading.store import RaggedStore, stores
+from vbd_train.loading.store import ArrayStore, stores
 
 CHUNK_BYTES = 8 << 20  # of pixels handed over at a time
 
@@ -36,7 +36,7 @@ class Builder:
     def __init__(self, views: Sequence[View], count: int) -> None:
         self._views, self._stores = views, stores(views, count)
         self._digest, self._waiting = hashlib.sha256(), list[list[bytes]]()
-        self._photographs, self._scales, self._count = RaggedStore(), dict[int, float](), 0
+        self._photographs, self._scales, self._count = ArrayStore(), dict[int, float](), 0
         self.chunk = max(1, min(MAX_CHUNK, CHUNK_BYTES // sum(3 * view.pixels for view in views)))
 
     def add(self, shown: Shown) -> None:
@@ -51,7 +51,7 @@ class Builder:
     def finish(self, classes: Sequence[str], labels: ArrayLike, qualities: ArrayLike) -> Dataset:
         self._store()
         views = {v: store.finish() for v, store in zip(self._views, self._stores, strict=True)}
-        photographs = dict(zip(self._scales, self._photographs.finish(), strict=True))
+        photographs = dict(zip(self._scales, self._photographs.each(), strict=True))
         reshaped = Reshaped(photographs, self._scales)
         return dataset_of(classes, labels, views, qualities, self._digest, reshaped)
 

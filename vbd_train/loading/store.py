@@ -59,51 +59,36 @@ class DiskStore:
         return np.frombuffer(pages, np.uint8).reshape(self._shape)
 
 
-class Table:
-    """Rows of float32, some at a time. Past a quarter of the memory allowed, they go to disk."""
+class ArrayStore:
+    """Arrays of one type. Past a quarter of the memory allowed, they go to disk."""
 
     def __init__(self) -> None:
         self._waiting: list[np.ndarray] = []
-        self._size = 0
-        self._disk: DiskStore | None = None
-
-    def append(self, rows: np.ndarray) -> None:
-        self._waiting.append(rows)
-        self._size += rows.nbytes
-        if self._size > IN_MEMORY_BYTES // 4:
-            self._disk = self._disk or DiskStore((-1, rows[0].nbytes), _folder())
-            while self._waiting:
-                self._disk.append(self._waiting.pop(0).tobytes())
-
-    def finish(self) -> np.ndarray:
-        return self._disk.finish().view(np.float32) if self._disk else np.concatenate(self._waiting)
-
-
-class RaggedStore:
-    """Arrays of bytes in any shapes. Past a quarter of the memory allowed, they go to disk."""
-
-    def __init__(self) -> None:
-        self._waiting: list[np.ndarray] = []
-        self._kinds: list[tuple[tuple[int, ...], np.dtype]] = []
-        self._size = 0
+        self._shapes: list[tuple[int, ...]] = []
+        self._type, self._size = np.dtype(np.uint8), 0
         self._disk: DiskStore | None = None
 
     def append(self, array: np.ndarray) -> None:
         self._waiting.append(array)
-        self._kinds.append((array.shape, array.dtype))
-        self._size += array.nbytes
+        self._shapes.append(array.shape)
+        self._type, self._size = array.dtype, self._size + array.nbytes
         if self._size > IN_MEMORY_BYTES // 4:
             self._disk = self._disk or DiskStore((-1,), _folder())
-            for waiting in self._waiting:
-                self._disk.append(waiting.tobytes())
-            self._waiting.clear()
+            while self._waiting:
+                self._disk.append(self._waiting.pop(0).tobytes())
 
-    def finish(self) -> list[np.ndarray]:
+    def each(self) -> list[np.ndarray]:
+        """Ends it, and gives the arrays in their own shapes."""
         if self._disk is None:
             return self._waiting
-        ends = np.cumsum([math.prod(shape) for shape, _ in self._kinds])
-        parts = zip(np.split(self._disk.finish(), ends[:-1]), self._kinds, strict=True)
-        return [part.view(kind).reshape(shape) for part, (shape, kind) in parts]
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        parts = zip(np.split(self.stacked((-1,)), ends[:-1]), self._shapes, strict=True)
+        return [part.reshape(shape) for part, shape in parts]
+
+    def stacked(self, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Ends it, and gives the rows of all in one array."""
+        whole = self._disk.finish().view(self._type) if self._disk else np.concatenate(self._waiting)
+        return whole.reshape(shape or (-1, *self._shapes[0][1:]))
 
 
 def stores(views: Sequence[View], count: int) -> list[MemoryStore | DiskStore]:

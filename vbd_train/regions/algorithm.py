@@ -52,15 +52,14 @@ def nominate(inputs: Inputs) -> Nominees:
     rng, count = np.random.default_rng([inputs.seed, STREAM]), len(dataset.labels)
     if count < FEWEST_IMAGES:
         return Nominees(rng, [], [], None)
-    groups = repeats.find_repeats(dataset, rng, inputs.progress)
-    if on_boxes := windows_on_boxes(dataset, rng):
-        groups += repeats.repeats_near(dataset, on_boxes, rng)
+    finder = repeats.Repeats(dataset, rng)
+    groups, places = finder.anywhere(inputs.progress), windows_on_boxes(dataset, rng)
     nominees = like_patches(inputs, rng)
     if embeddings:
         # The encoder sees a dull picture that has no keypoint among an image's strongest.
         distinct = most_distinct(dataset, nominees.alike)
-        places = [windows_on(dataset, embeddings, group) for group in distinct]
-        groups += repeats.repeats_near(dataset, places, rng)
+        places += [windows_on(dataset, embeddings, group) for group in distinct]
+    groups += finder.within(places)
     aligned = side_by_side(
         partial(copies.copy_of, dataset=dataset), groups, inputs.progress, "Aligning crops"
     )
@@ -114,7 +113,7 @@ def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
     while waiting and in_vain < COPIES_IN_VAIN:
         rows = (copy := waiting.pop(0)).poses.rows
         known = copy.is_fixed() and not found.free(len(dataset.labels))[rows].any()
-        if known or any(_lies_in(copy.poses, other) for other in judged):
+        if known or any(copy.poses.beside(other).mean() > 0.5 for other in judged):
             continue
         if copy.is_plain() or inputs.judge.candidate(copy_detector.NAME, rows).has_wrong_labels:
             inputs.progress("Training a detector for a copied picture", 0, 0)
@@ -126,11 +125,6 @@ def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
             if region is None or region.candidate.ruling is not Ruling.TRIGGER:
                 in_vain, waiting = in_vain + 1, copies.unlike_first(waiting, copy)
     return found
-
-
-def _lies_in(poses: Poses, others: Poses) -> bool:
-    near = np.abs(poses.centres[:, None] - others.centres) < np.abs(others.axes)
-    return bool((near & (poses.rows[:, None] == others.rows)).any(1).mean() > 0.5)
 
 
 def _with_mislabelled(

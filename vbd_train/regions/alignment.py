@@ -33,8 +33,9 @@ def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | No
 
     It gives up as soon as they match under `least`.
     """
-    poses = nominees[:CORE].moved(0, 1 / FIRST_FILL)
-    rest = nominees[CORE:].moved(0, 1 / FIRST_FILL)
+    upright = abs(nominees.axes[0]) / nominees.axes[0]  # so that people see it as it was pasted
+    nominees = nominees.moved(0, upright / FIRST_FILL)
+    poses, rest = nominees[:CORE], nominees[CORE:]
     mask = np.abs(PLACES) < FIRST_FILL
     for _ in range(MOST_ROUNDS):
         for _ in range(STEPS):

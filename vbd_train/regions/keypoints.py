@@ -1,4 +1,8 @@
-"""A photograph's blobs and corners at every scale, each described whatever its angle and light."""
+"""A photograph's blobs and corners at every scale, each described twice, whatever the light.
+
+One description holds at any angle. The other holds only upright, but also where the ground shows
+through a picture and would sway its direction, as with half-transparent lettering.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,6 +22,7 @@ BLUR = 1.0
 COLOUR_PIXELS = 160 * 160  # in a larger level, peaks are sought in brightness alone, to save time
 SURROUNDINGS = 25  # pixels across
 NOISE = 1.0  # grey levels; a patch with no more contrast than this shows nothing
+DETAIL = 8.0  # grey levels: the contrast to which fine detail is brought
 CONTEXT_LEVELS = 3  # up the pyramid, where the ring round a patch is read
 
 
@@ -28,6 +33,7 @@ def _rings(*rings: tuple[float, int]) -> np.ndarray:
 
 PATCH = _rings((0, 1), (0.3, 6), (0.6, 12), (0.9, 16))
 CONTEXT = _rings((1.1, 8), (1.5, 8))
+GRID = 1.5 * (np.arange(-4, 5) + 1j * np.arange(-4, 5)[:, None]).ravel().astype(np.complex64)
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Keypoints:
     axes: np.ndarray  # (K,) from the centre to the patch's rim, in the patch's own direction
     patches: Floats  # (K, 3 × len(PATCH)) with no mean colour, and of unit length
     contexts: Floats  # (K, 3 × len(CONTEXT)) likewise, of the ring round the patch
+    upright: Floats  # (K, len(GRID)) likewise, of the fine detail in its brightness
 
 
 def find_keypoints(image: Image, count: int = KEYPOINTS) -> Keypoints:
@@ -52,9 +59,10 @@ def find_keypoints(image: Image, count: int = KEYPOINTS) -> Keypoints:
         coarse = levels[min(number + CONTEXT_LEVELS, len(levels) - 1)]
         ring = _rescaled(places, level, coarse)[:, None] + turns[:, None] * CONTEXT
         axes = turns * RADIUS * image.shape[1] / level.shape[1]
-        found.append((_rescaled(places, level, image), axes, patches, _sampled(coarse, ring)))
-    centres, axes, patches, contexts = map(np.concatenate, zip(*found, strict=True))
-    return Keypoints(centres, axes, _normalised(patches), _normalised(contexts))
+        described = patches, _sampled(coarse, ring), _sampled(_detail(level), places[:, None] + GRID)
+        found.append((_rescaled(places, level, image), axes, *described))
+    centres, axes, *samples = map(np.concatenate, zip(*found, strict=True))
+    return Keypoints(centres, axes, *map(_normalised, samples))
 
 
 def _levels(image: Image) -> list[np.ndarray]:
@@ -65,6 +73,13 @@ def _levels(image: Image) -> list[np.ndarray]:
         images.append(halved(images[-2]))
     planes = (cv2.transform(level.astype(np.float32), OPPONENT) for level in images)
     return [cv2.GaussianBlur(level, (5, 5), BLUR) for level in planes]
+
+
+def _detail(level: np.ndarray) -> np.ndarray:
+    """Brightness less its local mean, at one contrast everywhere."""
+    grey = cv2.extractChannel(level, 0)
+    fine = grey - cv2.blur(grey, (5, 5))
+    return fine * DETAIL / np.sqrt(cv2.blur(fine * fine, (7, 7)) + NOISE**2)
 
 
 def _strongest(level: np.ndarray, count: int) -> np.ndarray:
@@ -96,10 +111,11 @@ def _rescaled(places: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.
 
 
 def _sampled(level: np.ndarray, places: np.ndarray) -> Floats:
+    shape = (*places.shape, np.atleast_3d(level).shape[2])
     if not places.size:
-        return np.empty((*places.shape, 3), np.float32)
+        return np.empty(shape, np.float32)
     x, y = (np.ascontiguousarray(part, np.float32) for part in (places.real, places.imag))
-    return np.asarray(cv2.remap(level, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE))
+    return cv2.remap(level, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).reshape(shape)
 
 
 def _normalised(samples: Floats) -> Floats:
