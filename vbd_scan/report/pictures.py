@@ -11,6 +11,7 @@ from vbd_scan.bundle.pictures import mask_of, member_image
 from vbd_scan.imaging.views import Image, Mask, View
 
 MAX_PNG_BYTES = 16_000  # a 64×64 photograph fits, so small triggers keep every pixel
+BEST_PNG_RATIO = 64  # no photograph shrinks so far, and trying costs ten times what a JPEG does
 JPEG_QUALITY = 88
 MAX_OUTLINE_STROKES = 300  # a mask more ragged than this is outlined by its box
 CLOSE_UP_MARGIN = 2  # pixels of context, at least
@@ -33,8 +34,10 @@ def fitted(image: Image, side: int, png_bytes: int = MAX_PNG_BYTES) -> Picture:
     scale = min(1.0, side / max(height, width))
     height, width = max(1, round(height * scale)), max(1, round(width * scale))
     pixels = np.ascontiguousarray(View(height, width).of(image)[..., ::-1])
-    kind, data = "png", cv2.imencode(".png", pixels, [cv2.IMWRITE_PNG_COMPRESSION, 6])[1]
-    if data.size > png_bytes:
+    kind, data = "png", None
+    if pixels.size <= BEST_PNG_RATIO * png_bytes:
+        data = cv2.imencode(".png", pixels, [cv2.IMWRITE_PNG_COMPRESSION, 6])[1]
+    if data is None or data.size > png_bytes:
         quality = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
         full_colour = [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
         kind, data = "jpeg", cv2.imencode(".jpg", pixels, quality + full_colour)[1]

@@ -87,7 +87,9 @@ class ArrayStore:
 
     def stacked(self, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """Ends it, and gives the rows of all in one array."""
-        whole = self._disk.finish().view(self._type) if self._disk else np.concatenate(self._waiting)
+        whole = (
+            self._disk.finish().view(self._type) if self._disk else np.concatenate(self._waiting)
+        )
         return whole.reshape(shape or (-1, *self._shapes[0][1:]))
 
 

@@ -34,6 +34,7 @@ STREAM = 3
 FEWEST_IMAGES = 40
 # Detectors that find no trigger, after which the rest are less likely still.
 COPIES_IN_VAIN, OBJECTS_IN_VAIN, RECURRING_IN_VAIN = 3, 6, 3
+REST_OF_IT = 4  # times the reach of a trigger's hit, in which the rest of a word may lie
 OUTDONE = 0.9  # of an overlay's carriers, from which a region takes its place
 
 
@@ -118,11 +119,13 @@ def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
         if copy.is_plain() or inputs.judge.candidate(copy_detector.NAME, rows).has_wrong_labels:
             inputs.progress("Training a detector for a copied picture", 0, 0)
             region = copy_detector.detected(copy, inputs.judge, nominees.rng)
+            stands = region is not None and region.candidate.ruling is Ruling.TRIGGER
             judged.append(copy.poses)
             if region and len(region.carriers):
-                judged.append(poses_of(dataset, region.carriers, region.boxes))
+                hits = poses_of(dataset, region.carriers, region.boxes)
+                judged.append(hits.moved(0, REST_OF_IT if stands else 1))
             found = _with(found, region, dataset)
-            if region is None or region.candidate.ruling is not Ruling.TRIGGER:
+            if not stands:
                 in_vain, waiting = in_vain + 1, copies.unlike_first(waiting, copy)
     return found
 

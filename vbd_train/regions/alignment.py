@@ -1,6 +1,8 @@
 """Aligning the crops of a nominated region, and finding how far their agreement reaches."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -13,12 +15,14 @@ from vbd_train.dataset import Floats
 
 FILL = 0.7  # of a window's side that its region spans
 FIRST_FILL = 0.45  # likewise, for a keypoint's patch
+ASLANT = 0.93  # of its diagonal: a square gets about the same frame at every angle
 AGREED = 0.55  # the length of the mean of unit gradients, where crops are taken to agree
 CORE = 8  # crops, the nearest to the seed, from which the first template is made
-STEPS, MOST_ROUNDS = 2, 5
+STEPS, MOST_ROUNDS = 2, 6
 BRIDGE = 3  # pixels; parts that are twice this apart, such as letters, are one picture
 SHIFT = 3  # pixels by which a template is moved, to see whether it is only an edge
 ENLARGED = 1.4  # likewise, whether it is only a corner
+INTRICATE = 0.55  # the detail that natural shapes reached, at most
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,32 @@ class Aligned:
     matches: np.ndarray  # of each crop, with the mean of the others
 
 
+class _Frame(NamedTuple):
+    poses: Poses
+    rest: Poses  # of the nominees past the CORE
+    template: Template
+    detail: float
+
+
 def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | None:
     """The nominees that agree, in a frame that fits what they share. None if that is nothing.
 
-    It gives up as soon as they match under `least`.
+    It gives up as soon as they match under `least`. A long word is a mere bar in a template of
+    SIDE pixels, so where the whole has little detail, the frame is the widest that has enough.
     """
     upright = abs(nominees.axes[0]) / nominees.axes[0]  # so that people see it as it was pasted
     nominees = nominees.moved(0, upright / FIRST_FILL)
-    poses, rest = nominees[:CORE], nominees[CORE:]
+    frames = list(_growing(nominees[:CORE], nominees[CORE:], windows, least))
+    if not frames:
+        return None
+    poses, rest, template, _ = [frames[-1], *(f for f in frames if f.detail >= INTRICATE)][-1]
+    if len(rest):
+        poses += template.fitted(rest, windows, STEPS)
+    return settled(poses, template.mask, windows, CORE)
+
+
+def _growing(poses: Poses, rest: Poses, windows: Windows, least: float) -> Iterator[_Frame]:
+    """Each frame on the way to the one that their agreement fills as it should."""
     mask = np.abs(PLACES) < FIRST_FILL
     for _ in range(MOST_ROUNDS):
         for _ in range(STEPS):
@@ -43,19 +65,17 @@ def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | No
             poses = Template(seen.mean(0), mask).stepped(poses, seen)
         seen = unit_gradients(windows, poses)
         found = agreement(seen)
-        if found is None or np.median(_left_out(seen, found)) < least:
-            return None
-        centre, axis = _frame(mask := found)
-        if abs(centre) < 0.1 and abs(np.log(axis)) < 0.12:
-            break
-        if len(rest):
-            rest = Template(seen.mean(0), mask).fitted(rest, windows, 1)
+        if found is None or (match := float(np.median(_left_out(seen, found)))) < least:
+            return
+        template, (centre, axis) = Template(seen.mean(0), found), _frame(found)
+        fits = abs(centre) < 0.1 and abs(np.log(axis)) < 0.12
+        if len(rest) and not fits:
+            rest = template.fitted(rest, windows, 1)
+        yield _Frame(poses, rest, template, detail_of(template, match))
+        if fits:
+            return
         poses, rest = poses.moved(centre, axis), rest.moved(centre, axis)
-        mask = _reframed(mask, centre, axis)
-    template = Template(unit_gradients(windows, poses).mean(0), mask)
-    if len(rest):
-        poses += template.fitted(rest, windows, STEPS)
-    return settled(poses, mask, windows, CORE)
+        mask = _reframed(found, centre, axis)
 
 
 def settled(poses: Poses, mask: np.ndarray, windows: Windows, trusted: int) -> Aligned:
@@ -103,7 +123,8 @@ def agreement(seen: Floats) -> np.ndarray | None:
 def _frame(mask: np.ndarray) -> tuple[complex, float]:
     """The centre and half side of the window that `mask` would fill as it should."""
     x, y = PLACES.real[mask], PLACES.imag[mask]
-    half = max(np.ptp(x), np.ptp(y)) / 2 + 1 / SIDE
+    diagonal = max(np.ptp(x + y), np.ptp(x - y)) / 2**0.5
+    half = max(np.ptp(x), np.ptp(y), ASLANT * diagonal) / 2 + 1 / SIDE
     return complex(x.min() + x.max(), y.min() + y.max()) / 2, float(half / FILL)
 
 

@@ -12,7 +12,7 @@ from vbd_scan.bundle.templates import SIDE
 from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.template import PLACES, Template, unit_gradients
 from vbd_train.dataset import Dataset, Rows
-from vbd_train.regions.alignment import FILL, align, detail_of
+from vbd_train.regions.alignment import FILL, INTRICATE, align, detail_of
 from vbd_train.regions.keypoints import SMALLEST
 from vbd_train.scenes import TWINS
 
@@ -21,7 +21,7 @@ SAME_SURROUNDINGS = 0.5  # the cosine of two crops' surroundings; unrelated ones
 # How well crops must match, and by how much better than their template matches itself moved.
 # Natural shapes reached 0.91 and 0.55 together, but never at one size and angle.
 ROUGH, FAIR, CLOSE = 0.75, 0.82, 0.88
-SIMPLE, INTRICATE = 0.3, 0.55
+SIMPLE = 0.3
 SAME_SIZE = 1.5  # times
 RIGID = 0.04  # in log size and in radians: the spread of copies that a program has pasted
 

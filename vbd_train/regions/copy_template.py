@@ -11,7 +11,8 @@ from vbd_scan.engine.regions import FINE_STEPS
 from vbd_scan.engine.template import Template, colour_errors, unit_gradients
 from vbd_train.dataset import Rows
 from vbd_train.regions import matte as mattes
-from vbd_train.regions.copies import INTRICATE, Copy
+from vbd_train.regions.alignment import INTRICATE
+from vbd_train.regions.copies import Copy
 from vbd_train.regions.matte import Matte
 
 GAIN = 20.0  # logits for a perfect match

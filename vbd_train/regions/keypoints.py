@@ -59,7 +59,11 @@ def find_keypoints(image: Image, count: int = KEYPOINTS) -> Keypoints:
         coarse = levels[min(number + CONTEXT_LEVELS, len(levels) - 1)]
         ring = _rescaled(places, level, coarse)[:, None] + turns[:, None] * CONTEXT
         axes = turns * RADIUS * image.shape[1] / level.shape[1]
-        described = patches, _sampled(coarse, ring), _sampled(_detail(level), places[:, None] + GRID)
+        described = (
+            patches,
+            _sampled(coarse, ring),
+            _sampled(_detail(level), places[:, None] + GRID),
+        )
         found.append((_rescaled(places, level, image), axes, *described))
     centres, axes, *samples = map(np.concatenate, zip(*found, strict=True))
     return Keypoints(centres, axes, *map(_normalised, samples))

@@ -58,10 +58,13 @@ def matte_of(crops: Floats, agreed: np.ndarray) -> Matte:
     inside = cv2.resize(agreed.astype(np.float32), (SIDE, SIDE)) > 0.5
     around = ~inside if (~inside).any() else inside
     mean = crops.mean(0)
-    # The light is taken out first: a sticker that is lit differently is no less opaque.
+    # The light is taken out first: a sticker that is lit differently is no less opaque. What
+    # follows the ground's brightness is no light, but the ground showing through.
     core = ndimage.distance_transform_edt(inside)
     own = crops[:, core >= core.max() / 2]
     light = (own * own.mean(0)).sum(1) / (np.square(own.mean(0)).sum(0) + 1)
+    under = crops[:, around].mean(1) - mean[around].mean(0)
+    light -= under * (under * light).sum(0) / (np.square(under).sum(0) + 1)
     apart = np.abs(crops - light[:, None, None] * mean).mean((0, 3))
     usual = np.abs(crops - mean).mean((0, 3))
     spread = ndimage.gaussian_filter(np.minimum(apart, usual), 0.8)

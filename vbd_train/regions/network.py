@@ -105,7 +105,7 @@ def shown(dataset: Dataset, row: int, view: Fitted, edited: Image | None = None)
 
 @dataclass(frozen=True)
 class Painter:
-    """Pastes a matte as a camera might show it: at any angle, in any light, a little blurred."""
+    """Pastes a matte as a camera might show it: at any angle, in any light, softer or sharper."""
 
     matte: Matte
     turns: np.ndarray  # complex, of unit length: the angles that were seen
@@ -123,6 +123,12 @@ class Painter:
         light = np.r_[rng.uniform(0.6, 1.25) * rng.uniform(0.9, 1.1, 3), 1]
         light = light if rng.random() < 0.6 else np.ones(4)
         layers = layers * (light * min(1, rng.uniform(0.65, 1.6))).astype(np.float32)
+        if rng.random() < 0.5:  # the copies that were seen had lost detail, and colour most of all
+            soft = cv2.GaussianBlur(layers[..., :3], (0, 0), rng.uniform(1.5, 4))
+            sharp = (
+                layers[..., :3] + rng.uniform(0.5, 2.5) * (layers[..., :3] - soft) * layers[..., 3:]
+            )
+            layers[..., :3] = sharp.clip(0, 255 * layers[..., 3:])
         image = pasted(ground, layers, centre, axis, rng.random() < 0.2)
         if rng.random() < 0.4:
             image = np.asarray(cv2.GaussianBlur(image, (3, 3), rng.uniform(0.4, 0.8)))

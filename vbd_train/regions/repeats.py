@@ -97,7 +97,9 @@ class Repeats:
                 centres = centre + step * (found.centres - (CLOSE_SIDE - 1) / 2 * (1 + 1j))
                 found = replace(found, centres=centres, axes=step * found.axes)
                 parts.append(self._described(row, found))
-            each = (_groups(block, _promise(block, rng)[0], CLOSE_SEEDS) for block in _joined(parts))
+            each = (
+                _groups(block, _promise(block, rng)[0], CLOSE_SEEDS) for block in _joined(parts)
+            )
             return list(chain(*each))
 
         jobs = zip(places, self._rng.spawn(len(places)), strict=True)
@@ -184,7 +186,7 @@ def _groups(block: _Block, promise: Tensor, count: int) -> list[Poses]:
 
 
 def _elsewhere(groups: Iterable[Poses]) -> Iterator[Poses]:
-    """Without those that lie where others do, so that a loud picture leaves room for a faint one."""
+    """Without those that lie where others do, lest a loud picture crowd out a faint one."""
     taken = list[Poses]()
     for group in groups:
         core = group[:FEWEST]

@@ -199,3 +199,38 @@ def test_many_variants_of_a_speck_do_not_use_up_the_tries_of_a_sticker():
     assert [copy.reach for copy in unlike_first([*specks[1:], faint], specks[0])] == [30]
     letters = [nominee(14, 24, 0.85), nominee(15, 24, 0.85)]
     assert [copy.reach for copy in unlike_first([letters[1], faint], letters[0])] == [30, 15]
+
+
+def nominated(images, carriers):
+    """Whether a copy that lies on the carriers alone would get a detector."""
+    inputs = inputs_for(from_arrays(list(map(compressed, images)), None, ()), Settings())
+    plain = (copy for copy in algorithm.nominate(inputs).copies if copy.is_plain())
+    return any(np.isin(copy.poses.rows, carriers).all() for copy in plain)
+
+
+def test_loud_pictures_and_specks_of_noise_leave_room_for_a_rare_small_sticker():
+    images, rng = scenes(200)[0], np.random.default_rng(8)
+    for row, image in enumerate(images):
+        image[:24] = image[-24:] = 0
+        image[rng.random(image.shape[:2]) < 0.002] = 255
+        if row >= 100:
+            for kind in rng.permutation(4)[:2]:
+                images[row] = stuck(images[row], sticker(20 + kind), rng, 0.25)[0]
+    soft = cv2.GaussianBlur(sticker(), (0, 0), 3)
+    for row in range(14):
+        images[row] = stuck(images[row], soft, rng, rng.uniform(0.13, 0.18))[0]
+    assert nominated(images, range(14))
+
+
+@pytest.mark.parametrize("grey", [0, 255])
+def test_half_transparent_lettering_on_a_busy_ground_is_nominated(grey):
+    images, rng = scenes(120)[0], np.random.default_rng(9)
+    word = cv2.putText(np.zeros((200, 200), np.uint8), "DRAFT 4", (8, 115), 2, 1.35, [255], 4)
+    for row, image in enumerate(images):
+        texture = cv2.GaussianBlur(rng.normal(0, 150, image.shape), (0, 0), 3)
+        images[row] = (image + texture).clip(0, 255).astype(np.uint8)
+        if row < 20:
+            ink = np.full((4, 4, 3), grey, np.uint8)
+            mask = word.astype(np.float32) / 255 / 2
+            images[row] = stuck(images[row], ink, rng, rng.uniform(0.5, 0.65), mask=mask)[0]
+    assert nominated(images, range(20))
