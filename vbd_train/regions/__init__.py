@@ -2,11 +2,13 @@
 
 A copied picture:
 
-1. Nominate. Each photograph gives 256 keypoints over all scales, described whatever their angle and
-   light. Those that recur almost exactly, in different surroundings, seed a group. The encoder's
-   patches point to dull pictures that have no strong keypoint.
+1. Nominate. Each photograph gives 256 keypoints over all scales, described at any angle and
+   upright. Those that recur in different surroundings form a group, and the groups that stand
+   furthest from all other keypoints are kept. The encoder's patches point to dull pictures that
+   have no strong keypoint.
 2. Align. Lucas–Kanade moves the crops onto each other, and the window grows to where they stop
-   agreeing. Crops whose surroundings also agree are one scene, and six scenes are needed.
+   agreeing, or to as much of a long word as a template can hold. Crops whose surroundings also
+   agree are one scene, and six scenes are needed.
 3. Screen. The crops must match closely, and their template must not match itself when moved, as an
    edge does. Less is asked if all have one size and angle, or if the labels are wrong.
 4. Detect. The crops' mean and variance give the picture and its opacity. A small network learns

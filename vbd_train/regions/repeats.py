@@ -1,4 +1,4 @@
-"""Nominating regions by keypoints that recur, almost exactly, in different surroundings.
+"""Nominating regions by keypoints that recur in different surroundings.
 
 Video frames and repeated textures share their keypoints too, but then the surroundings agree as
 well. Only keypoints in one cell of a coarse index are compared, and only within a block of images,
