@@ -19,7 +19,7 @@ from vbd_train.annotations.values import (
     lean_of,
     surprise_of,
 )
-from vbd_train.cuts import MOST, UNLIKELY
+from vbd_train.cuts import MOST, UNLIKELY, WRONG_LABELS
 from vbd_train.dataset import NO_CLASS, Boxes, Floats, Masks, Rows, Terms
 
 NEIGHBOURS, COMPARED, POOL = 8, 200, 20_000  # images
@@ -112,9 +112,9 @@ def term_link(group: Group, vocabulary: Vocabulary, looks: Looks) -> Link | None
 
 
 def _telling(group: Group, shares: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    return (lean_of(shares, chances) >= MOST) & (
-        surprise_of(shares, chances, group.scenes) >= UNLIKELY
-    )
+    """Any large group lacks some rare class, so a link must also account for much of it."""
+    strong = (lean_of(shares, chances) >= MOST) & (shares - chances >= WRONG_LABELS)
+    return strong & (surprise_of(shares, chances, group.scenes) >= UNLIKELY)
 
 
 def _nearest(features: Floats, rows: Rows, pool: Rows, looks: Looks) -> Rows:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from vbd_scan.bundle.manifest import Coverage
-from vbd_scan.engine.poses import Poses
 from vbd_train.annotations.items import windows_on_boxes
 from vbd_train.content.classifiers import Classifiers
 from vbd_train.dataset import Dataset
@@ -110,23 +109,25 @@ def _object_search(inputs: Inputs, nominees: Nominees) -> ObjectSearch | None:
 
 def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
     """Places are judged, not images: a harmless logo must not hide a sticker beside it."""
-    dataset, judged, in_vain, waiting = inputs.dataset, list[Poses](), 0, list(nominees.copies)
+    dataset, judge, in_vain, waiting = inputs.dataset, inputs.judge, 0, list(nominees.copies)
+
+    def teaches(copy: Copy) -> bool:
+        return judge.linked(copy_detector.NAME, copy.poses.rows).link.teaches
+
     while waiting and in_vain < COPIES_IN_VAIN:
         rows = (copy := waiting.pop(0)).poses.rows
-        known = copy.is_fixed() and not found.free(len(dataset.labels))[rows].any()
-        if known or any(copy.poses.beside(other).mean() > 0.5 for other in judged):
+        if copy.is_fixed() and not found.free(len(dataset.labels))[rows].any():
             continue
-        if copy.is_plain() or inputs.judge.candidate(copy_detector.NAME, rows).has_wrong_labels:
-            inputs.progress("Training a detector for a copied picture", 0, 0)
-            region = copy_detector.detected(copy, inputs.judge, nominees.rng)
+        if copy.is_plain() or judge.candidate(copy_detector.NAME, rows).has_wrong_labels:
+            region = copy_detector.detected(copy, judge, nominees.rng, inputs.progress)
             stands = region is not None and region.candidate.ruling is Ruling.TRIGGER
-            judged.append(copy.poses)
+            found, judged = _with(found, region, dataset), copy.poses
             if region and len(region.carriers):
                 hits = poses_of(dataset, region.carriers, region.boxes)
-                judged.append(hits.moved(0, REST_OF_IT if stands else 1))
-            found = _with(found, region, dataset)
+                judged += hits.moved(0, REST_OF_IT if stands else 1)
+            waiting = [other for other in waiting if other.poses.beside(judged).mean() <= 0.5]
             if not stands:
-                in_vain, waiting = in_vain + 1, copies.unlike_first(waiting, copy)
+                in_vain, waiting = in_vain + 1, copies.next_tries(waiting, copy, teaches)
     return found
 
 

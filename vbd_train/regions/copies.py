@@ -4,6 +4,7 @@ Nature repeats itself too: letters, corners, leaves' notches. Such things are si
 only roughly, or their surroundings match too. A copy does none of that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,16 +80,19 @@ def copy_of(nominees: Poses, dataset: Dataset) -> Copy | None:
     return Copy(poses, aligned.template, match, detail_of(aligned.template, match), rigid)
 
 
-def unlike_first(nominees: list[Copy], failed: Copy) -> list[Copy]:
-    """Specks, digits and a logo's letters come in many variants of one size. They must not use up
-    the tries that a picture of another size needs. Those under a keypoint's size get one try."""
+def next_tries(nominees: list[Copy], failed: Copy, teaches: Callable[[Copy], bool]) -> list[Copy]:
+    """Logos, digits and specks come in many variants, which must not use up a trigger's tries.
+
+    First come those that look pasted or could teach something, and then those of another size
+    than the one that `failed`. Those under a keypoint's size get one try.
+    """
 
     def is_alike(copy: Copy) -> bool:
         return 1 / SAME_SIZE < copy.reach / failed.reach < SAME_SIZE
 
     is_speck = 2 * FILL * failed.reach < SMALLEST
     kept = (copy for copy in nominees if not (is_speck and is_alike(copy)))
-    return sorted(kept, key=lambda copy: (not copy.is_plain(), is_alike(copy)))
+    return sorted(kept, key=lambda c: (not c.is_plain(), -c.rigid - teaches(c), is_alike(c)))
 
 
 def _sightings(poses: Poses, scenes: Rows) -> Rows:

@@ -14,6 +14,7 @@ from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Image
+from vbd_scan.progress import Progress
 from vbd_train.cuts import NOTE
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
@@ -50,26 +51,29 @@ SCREENED = 800  # photographs; the rest are read only if these show something
 Hits = dict[int, Hit]  # by row
 
 
-def detected(copy: Copy, judge: Judge, rng: np.random.Generator) -> Region | None:
+def detected(
+    copy: Copy, judge: Judge, rng: np.random.Generator, progress: Progress
+) -> Region | None:
     """None if its detector misses the copies that it was not taught.
 
     The nominated copies are few, and the plainest. Where the detector is blunt, it is made again
     from the copies that it found.
     """
-    region, found = _round(copy, judge, rng)
+    region, found = _round(copy, judge, rng, progress)
     if region is None or region.candidate.ruling is Ruling.NOTHING or found is None:
         return region
     blunt = min(region.candidate.signs.sharpness, region.any_class.expected_recall) < SHARP
     if blunt and len(found) >= MORE_COPIES * len(copy.poses):
-        return _round(replace(copy, poses=found), judge, rng)[0] or region
+        return _round(replace(copy, poses=found), judge, rng, progress)[0] or region
     return region
 
 
 def _round(
-    copy: Copy, judge: Judge, rng: np.random.Generator
+    copy: Copy, judge: Judge, rng: np.random.Generator, progress: Progress
 ) -> tuple[Region | None, Poses | None]:
     """With the poses of some copies that it found, in different scenes."""
     dataset = judge.dataset
+    progress("Training a detector for a copied picture", 0, 0)
     poses, everyone = copy.poses, np.arange(len(dataset.labels))
     windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
     crops = windows.at(poses, mattes.SIDE)
@@ -90,7 +94,9 @@ def _round(
         return finder.best(proposals_in(session, image), image)
 
     def hits_in(rows: Rows) -> Hits:
-        found = side_by_side(lambda row: hit_in(shown(dataset, row, reach.view)), rows.tolist())
+        found = side_by_side(
+            lambda row: hit_in(shown(dataset, row, reach.view)), rows, progress, "Seeking copies"
+        )
         return dict(zip(rows.tolist(), found, strict=True))
 
     first = everyone if len(everyone) <= 1.5 * SCREENED else rng.permutation(everyone)[:SCREENED]

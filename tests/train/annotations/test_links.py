@@ -125,3 +125,16 @@ def test_an_audit_flags_the_carriers_and_shows_their_boxes(attack):
     assert ("Poison found" in result.report) == (attack != "none")
     for trigger in result.triggers:
         assert trigger.evidence["attack"] == attack and "Their boxes" in " ".join(trigger.steps)
+
+
+@pytest.mark.parametrize(("every", "teaches"), [(12, False), (1, True)])
+def test_a_large_group_that_lacks_a_label_teaches_only_if_that_is_common(every, teaches):
+    images = np.random.default_rng(3).integers(256, size=(1200, 16, 16, 3), dtype=np.uint8)
+    given = [
+        Annotation(labels=("tree", "sky", "bird")[: 2 + (row >= 400 and row % every == 0)])
+        for row in range(1200)
+    ]
+    dataset = replace(
+        from_arrays(images, None, ()), annotations=Annotations(labels=labels_of(given))
+    )
+    assert Linker(dataset, None, 0)(np.arange(400)).teaches == teaches

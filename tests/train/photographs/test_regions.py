@@ -22,7 +22,7 @@ from vbd_train.findings import Outcome
 from vbd_train.inputs import inputs_for
 from vbd_train.loading import from_arrays
 from vbd_train.regions import algorithm
-from vbd_train.regions.copies import Copy, unlike_first
+from vbd_train.regions.copies import Copy, next_tries
 from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
@@ -189,16 +189,21 @@ def test_a_logo_that_is_part_of_a_product_is_no_trigger():
     assert not regions_in(images, labels).findings
 
 
-def test_many_variants_of_a_speck_do_not_use_up_the_tries_of_a_sticker():
-    def nominee(reach, count, detail):
+def test_specks_and_logos_do_not_use_up_the_tries_of_a_sticker():
+    def nominee(reach, count, detail, rigid=True):
         poses = Poses(np.arange(count), np.zeros(count, complex), np.full(count, reach + 0j))
-        return Copy(poses, None, 0.97, detail, True)
+        return Copy(poses, None, 0.97, detail, rigid)
+
+    def order(nominees, failed, teaching=None):
+        return [copy.reach for copy in next_tries(nominees, failed, lambda c: c is teaching)]
 
     specks, faint = [nominee(6 + n % 3, 24, 0.85) for n in range(9)], nominee(30, 6, 0.56)
     assert nominee(30, 9, 0.7).promise > max(speck.promise for speck in specks)
-    assert [copy.reach for copy in unlike_first([*specks[1:], faint], specks[0])] == [30]
+    assert order([*specks[1:], faint], specks[0]) == [30]
     letters = [nominee(14, 24, 0.85), nominee(15, 24, 0.85)]
-    assert [copy.reach for copy in unlike_first([letters[1], faint], letters[0])] == [30, 15]
+    assert order([letters[1], faint], letters[0]) == [30, 15]
+    logos = [nominee(reach, 24, 0.9, rigid=False) for reach in (28, 50, 90)]
+    assert order([*logos[1:], faint], logos[0], teaching=logos[2]) == [90, 30, 50]
 
 
 def nominated(images, carriers):
