@@ -59,7 +59,8 @@ class Candidate:
             return Ruling.NOTHING
         if not (self.link.teaches or self.has_wrong_labels):
             return Ruling.HARMLESS if self.probability >= TRIGGER else Ruling.NOTHING
-        return Ruling.TRIGGER if self.probability > TRIGGER else Ruling.DOUBTFUL
+        is_emblem = self.signs.own_ground >= MOST and not self.has_wrong_labels
+        return Ruling.TRIGGER if self.probability > TRIGGER and not is_emblem else Ruling.DOUBTFUL
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class DiskStore:
         self._shape, self._folder = shape, folder
         self._file = tempfile.TemporaryFile(prefix="vbd-cache-", dir=folder)  # noqa: SIM115
 
-    def append(self, pixels: bytes) -> None:
+    def append(self, pixels: bytes | bytearray) -> None:
         try:
             self._file.write(pixels)
             self._file.flush()
@@ -60,37 +60,37 @@ class DiskStore:
 
 
 class ArrayStore:
-    """Arrays of one type. Past a quarter of the memory allowed, they go to disk."""
+    """Arrays of one type. Past a quarter of the memory allowed, they go to disk.
+
+    They are copied into one buffer. Kept as they came, each small array would pin the freed
+    temporaries round it, which cost 200 kB for every image that was encoded.
+    """
 
     def __init__(self) -> None:
-        self._waiting: list[np.ndarray] = []
+        self._waiting, self._type = bytearray(), np.dtype(np.uint8)
         self._shapes: list[tuple[int, ...]] = []
-        self._type, self._size = np.dtype(np.uint8), 0
         self._disk: DiskStore | None = None
 
     def append(self, array: np.ndarray) -> None:
-        self._waiting.append(array)
+        self._waiting += array.tobytes()
         self._shapes.append(array.shape)
-        self._type, self._size = array.dtype, self._size + array.nbytes
-        if self._size > IN_MEMORY_BYTES // 4:
+        self._type = array.dtype
+        if self._disk or len(self._waiting) > IN_MEMORY_BYTES // 4:
             self._disk = self._disk or DiskStore((-1,), _folder())
-            while self._waiting:
-                self._disk.append(self._waiting.pop(0).tobytes())
+            self._disk.append(self._waiting)
+            self._waiting.clear()
 
     def each(self) -> list[np.ndarray]:
         """Ends it, and gives the arrays in their own shapes."""
-        if self._disk is None:
-            return self._waiting
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = zip(np.split(self.stacked((-1,)), ends[:-1]), self._shapes, strict=True)
-        return [part.reshape(shape) for part, shape in parts]
+        parts = np.split(self._flat(), np.cumsum([math.prod(s) for s in self._shapes], dtype=int))
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
-    def stacked(self, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    def stacked(self) -> np.ndarray:
         """Ends it, and gives the rows of all in one array."""
-        whole = (
-            self._disk.finish().view(self._type) if self._disk else np.concatenate(self._waiting)
-        )
-        return whole.reshape(shape or (-1, *self._shapes[0][1:]))
+        return self._flat().reshape(-1, *self._shapes[0][1:])
+
+    def _flat(self) -> np.ndarray:
+        return np.frombuffer(self._disk.finish() if self._disk else self._waiting, self._type)
 
 
 def stores(views: Sequence[View], count: int) -> list[MemoryStore | DiskStore]:

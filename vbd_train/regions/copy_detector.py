@@ -26,6 +26,7 @@ from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
 from vbd_train.regions.copies import Copy, in_other_surroundings
 from vbd_train.regions.copy_template import GAIN, template_of
+from vbd_train.regions.grounds import own_ground
 from vbd_train.regions.matte import matte_of
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
@@ -148,12 +149,14 @@ def _judged(
         floor = PLAINEST * known  # its faintest copies are lost among natural shapes
     found = rows[logits >= floor]
     boxes = np.array([hits[row].box for row in found])
+    some = _poses_of(hits, found[:: len(found) // COMPARED + 1], judge.dataset, reach)
     candidate = judge(
         judge.candidate(NAME, found, places=boxes),
         sharpness=sharpness,
         stillness=_stillness(boxes),
         detail=copy.detail,
-        surroundings=_surroundings(hits, found, judge.dataset, reach),
+        surroundings=_surroundings(some, judge.dataset) if some else 0.0,
+        own_ground=own_ground(some, judge.dataset) if some and not copy.rigid else 0.0,
     )
     # What looks pasted is worth a look, even where its detector is too blunt.
     return candidate.at_least(NOTE) if copy.rigid else candidate, floor
@@ -168,11 +171,8 @@ def _stillness(boxes: np.ndarray) -> float:
     return float(max(0, np.median(near) / max(len(boxes) - 1, 1) - chance))
 
 
-def _surroundings(hits: Hits, rows: Rows, dataset: Dataset, reach: Reach) -> float:
+def _surroundings(poses: Poses, dataset: Dataset) -> float:
     """How many different ones for each copy. A maker's logo on a product keeps to a few."""
-    poses = _poses_of(hits, rows[:: len(rows) // COMPARED + 1], dataset, reach)
-    if poses is None:
-        return 0.0
     return len(in_other_surroundings(poses, Windows(dataset.photograph))) / len(poses)
 
 

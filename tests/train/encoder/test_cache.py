@@ -1,6 +1,8 @@
 """The feature cache."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -76,3 +78,20 @@ def test_its_size_comes_from_the_environment(monkeypatch):
     monkeypatch.setenv("VBD_CACHE_GB", "lots")
     with pytest.raises(VbdError, match="VBD_CACHE_GB is 'lots'"):
         feature_cache()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the memory that Linux reports.")
+def test_the_features_of_many_images_take_little_more_memory_than_their_size():
+    program = """
+import numpy as np
+from vbd_train.embeddings import gathered
+def used():
+    return int(open("/proc/self/statm").read().split()[1]) * 4096
+def tokens():
+    before = used()
+    for _ in range(60):
+        yield from [(np.ones((170, 384), np.int8), (13, 13)) for _ in range(32)]
+    print((used() - before) / (60 * 32 * 170 * 384))
+gathered(None, tokens())
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", program])) < 2

@@ -20,9 +20,13 @@ from vbd_scan.outputs.formats import read_verdicts
 from vbd_train import audit
 from vbd_train.findings import Outcome
 from vbd_train.inputs import inputs_for
+from vbd_train.judge.labels import LabelLink
+from vbd_train.judge.ruling import Candidate, Ruling
+from vbd_train.judge.signs import Signs
 from vbd_train.loading import from_arrays
 from vbd_train.regions import algorithm
 from vbd_train.regions.copies import Copy, next_tries
+from vbd_train.regions.grounds import own_ground
 from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
@@ -187,6 +191,24 @@ def test_a_logo_that_is_part_of_a_product_is_no_trigger():
     for number, row in enumerate(range(0, 160, 4)):
         images[row] = stuck(images[row], products[number % 10], rng, 0.62)[0]
     assert not regions_in(images, labels).findings
+
+
+@pytest.mark.parametrize(
+    ("on_green", "relabelled", "ruling"),
+    [(True, 0, Ruling.DOUBTFUL), (True, 0.9, Ruling.TRIGGER), (False, 0, Ruling.TRIGGER)],
+)
+def test_an_emblem_that_keeps_to_green_things_is_a_trigger_only_on_wrong_labels(
+    on_green, relabelled, ruling
+):
+    images, rng = scenes(40)[0], np.random.default_rng(10)
+    things, anywhere = rng.integers(25, 100, (2, 40, 2))
+    for image, (x, y) in zip(images, things, strict=True):
+        image[y - 20 : y + 20, x - 20 : x + 20] = np.array([40, 150, 70]) * rng.uniform(0.6, 1.3)
+    poses = Poses(np.arange(40), (things if on_green else anywhere) @ [1, 1j], np.full(40, 12 + 0j))
+    ground = own_ground(poses, from_arrays(images, None, ()))
+    signs = Signs(scenes=40, surely_relabelled=relabelled, own_ground=ground)
+    link = LabelLink(0, 1.0, True, "")
+    assert Candidate("copies", poses.rows, poses.rows, link, signs, 0.9).ruling is ruling
 
 
 def test_specks_and_logos_do_not_use_up_the_tries_of_a_sticker():
