@@ -33,7 +33,8 @@ from vbd_train.regions.values import Region
 from vbd_train.scenes import one_of_each
 
 NAME = "copies"
-STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95  # the second, if the first finds fewer of the copies
+# The second is for a picture that comes at any angle, or if the first finds fewer of the copies.
+STEPS, MORE_STEPS, ENOUGH = 250, 700, 0.95
 OPEN_GATE = (0.04, 0.9)  # shares of clean photographs with a proposal: the least and the most
 UNASKED = 0.3  # of photographs: those with the weakest proposals, which are taken to be clean
 TRIALS = 160  # photographs under a pasted copy: as many set the gate, and measure the recall
@@ -224,7 +225,7 @@ def _proposer(
             gate = float(np.clip(min(max(gate, too_many), affordable), -100, 100))
         if plain.any() and plain.mean() < 1 - COMMON:
             grounds = network.grounds_of(dataset, drawn[plain], reach.view, rng)
-        elif are_found(gate, proposed[::2], pasted[::2]).mean() >= ENOUGH:
+        elif copy.rigid and are_found(gate, proposed[::2], pasted[::2]).mean() >= ENOUGH:
             break
     return graph, replace(stored, gate=gate)
 
