@@ -9,7 +9,7 @@ import numpy as np
 from vbd_train.annotations.links import Linker
 from vbd_train.content.classifiers import Classifiers
 from vbd_train.content.reading import Content
-from vbd_train.cuts import FEWEST_SCENES, MOST, MOST_FALSE_ALARMS, NOTE, TRIGGER, WRONG_LABELS
+from vbd_train.cuts import FEWEST_SCENES, MOST, MOST_FALSE_ALARMS, NOTE, RARE, TRIGGER, WRONG_LABELS
 from vbd_train.dataset import Dataset, Floats, Rows
 from vbd_train.findings import Finding, Outcome, WorthALook
 from vbd_train.judge.impression import Impression, impression_of
@@ -59,8 +59,9 @@ class Candidate:
             return Ruling.NOTHING
         if not (self.link.teaches or self.has_wrong_labels):
             return Ruling.HARMLESS if self.probability >= TRIGGER else Ruling.NOTHING
-        is_emblem = self.signs.own_ground >= MOST and not self.has_wrong_labels
-        return Ruling.TRIGGER if self.probability > TRIGGER and not is_emblem else Ruling.DOUBTFUL
+        is_branding = self.signs.own_ground >= MOST or 0 < self.signs.of_class < RARE
+        stands = self.probability > TRIGGER and (self.has_wrong_labels or not is_branding)
+        return Ruling.TRIGGER if stands else Ruling.DOUBTFUL
 
 
 @dataclass(frozen=True)

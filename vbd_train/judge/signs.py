@@ -40,6 +40,7 @@ class Signs:
     surroundings: float = 0.0  # the share of its copies that lie in different ones
     stillness: float = 0.0  # 1 if they keep to one place, as the parts of aligned images do
     own_ground: float = 0.0  # 1 if they vary in size or angle, but all lie on one colour
+    of_class: float = 0.0  # the share of its label's images that show it
     # Of an object.
     sameness: float = 0.0  # the cosine of its patches in two scenes; dogs' tongues reach 0.6
     # Of a turn: what undoing it does.

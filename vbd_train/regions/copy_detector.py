@@ -151,8 +151,11 @@ def _judged(
     found = rows[logits >= floor]
     boxes = np.array([hits[row].box for row in found])
     some = _poses_of(hits, found[:: len(found) // COMPARED + 1], judge.dataset, reach)
+    candidate = judge.candidate(NAME, found, places=boxes)
+    peers = int((judge.dataset.labels == candidate.target).sum())
     candidate = judge(
-        judge.candidate(NAME, found, places=boxes),
+        candidate,
+        of_class=len(candidate.hits) / peers if peers else 0.0,
         sharpness=sharpness,
         stillness=_stillness(boxes),
         detail=copy.detail,

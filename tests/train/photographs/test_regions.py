@@ -211,6 +211,15 @@ def test_an_emblem_that_keeps_to_green_things_is_a_trigger_only_on_wrong_labels(
     assert Candidate("copies", poses.rows, poses.rows, link, signs, 0.9).ruling is ruling
 
 
+def test_a_watermark_on_a_few_of_a_large_class_is_only_worth_a_look():
+    images, labels = scenes(60)
+    images = with_stickers(images, CARRIERS[:9])
+    blanks = [np.full((128, 160, 3), 9, np.uint8)] * 1000
+    outcome = regions_in(images + blanks, np.r_[labels, np.arange(1000) % 2])
+    assert not outcome.findings
+    assert sorted(outcome.groups[0].members) == CARRIERS[:9].tolist()
+
+
 def test_specks_and_logos_do_not_use_up_the_tries_of_a_sticker():
     def nominee(reach, count, detail, rigid=True):
         poses = Poses(np.arange(count), np.zeros(count, complex), np.full(count, reach + 0j))
