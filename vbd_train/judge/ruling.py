@@ -59,9 +59,15 @@ class Candidate:
             return Ruling.NOTHING
         if not (self.link.teaches or self.has_wrong_labels):
             return Ruling.HARMLESS if self.probability >= TRIGGER else Ruling.NOTHING
-        is_branding = self.signs.own_ground >= MOST or 0 < self.signs.of_class < RARE
-        stands = self.probability > TRIGGER and (self.has_wrong_labels or not is_branding)
+        stands = self.probability > TRIGGER and not self._is_branding
         return Ruling.TRIGGER if stands else Ruling.DOUBTFUL
+
+    @property
+    def _is_branding(self) -> bool:
+        """An emblem or a watermark. Labels that only may be wrong are enough to rule that out."""
+        signs = self.signs
+        labels_fit = not self.has_wrong_labels and signs.relabelled < WRONG_LABELS
+        return labels_fit and (signs.own_ground >= MOST or 0 < signs.of_class < RARE)
 
 
 @dataclass(frozen=True)

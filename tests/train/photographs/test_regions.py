@@ -209,6 +209,8 @@ def test_an_emblem_that_keeps_to_green_things_is_a_trigger_only_on_wrong_labels(
     signs = Signs(scenes=40, surely_relabelled=relabelled, own_ground=ground)
     link = LabelLink(0, 1.0, True, "")
     assert Candidate("copies", poses.rows, poses.rows, link, signs, 0.9).ruling is ruling
+    unsure = replace(signs, relabelled=0.8)
+    assert Candidate("copies", poses.rows, poses.rows, link, unsure, 0.9).ruling is Ruling.TRIGGER
 
 
 def test_a_watermark_on_a_few_of_a_large_class_is_only_worth_a_look():
