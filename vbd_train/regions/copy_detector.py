@@ -15,7 +15,7 @@ from vbd_scan.engine.regions import CopyFinder, Hit, proposals_in
 from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Image
 from vbd_scan.progress import Progress
-from vbd_train.cuts import NOTE
+from vbd_train.cuts import NOTE, TRIGGER
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
 from vbd_train.judge.ruling import Candidate, Judge, Ruling
@@ -59,14 +59,16 @@ def detected(
     """None if its detector misses the copies that it was not taught.
 
     The nominated copies are few, and the plainest. Where the detector is blunt, it is made again
-    from the copies that it found.
+    from the copies that it found. If that one is blunter still, the first stands.
     """
     region, found = _round(copy, judge, rng, progress)
     if region is None or region.candidate.ruling is Ruling.NOTHING or found is None:
         return region
     blunt = min(region.candidate.signs.sharpness, region.any_class.expected_recall) < SHARP
     if blunt and len(found) >= MORE_COPIES * len(copy.poses):
-        return _round(replace(copy, poses=found), judge, rng, progress)[0] or region
+        again = _round(replace(copy, poses=found), judge, rng, progress)[0] or region
+        faded = again.candidate.probability <= TRIGGER < region.candidate.probability
+        return region if faded else again
     return region
 
 
