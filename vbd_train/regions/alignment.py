@@ -36,7 +36,7 @@ class _Frame(NamedTuple):
     poses: Poses
     rest: Poses  # of the nominees past the CORE
     template: Template
-    detail: float
+    match: float
 
 
 def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | None:
@@ -50,7 +50,8 @@ def align(nominees: Poses, windows: Windows, least: float = 0.0) -> Aligned | No
     frames = list(_growing(nominees[:CORE], nominees[CORE:], windows, least))
     if not frames:
         return None
-    poses, rest, template, _ = [frames[-1], *(f for f in frames if f.detail >= INTRICATE)][-1]
+    intricate = (f for f in reversed(frames) if detail_of(f.template, f.match) >= INTRICATE)
+    poses, rest, template, _ = next(intricate, frames[-1])
     if len(rest):
         poses += template.fitted(rest, windows, STEPS)
     return settled(poses, template.mask, windows, CORE)
@@ -71,7 +72,7 @@ def _growing(poses: Poses, rest: Poses, windows: Windows, least: float) -> Itera
         fits = abs(centre) < 0.1 and abs(np.log(axis)) < 0.12
         if len(rest) and not fits:
             rest = template.fitted(rest, windows, 1)
-        yield _Frame(poses, rest, template, detail_of(template, match))
+        yield _Frame(poses, rest, template, match)
         if fits:
             return
         poses, rest = poses.moved(centre, axis), rest.moved(centre, axis)

@@ -165,19 +165,19 @@ def _groups(block: _Block, promise: Tensor, count: int) -> list[Poses]:
     small sticker does, but shade off into their like.
     """
     seeds = {seed for column in promise.T for seed in _unlike(block, column, TRIED * count)}
-    contexts = F.normalize(block.contexts.float()).numpy()
+    if not seeds:
+        return []
 
     def gathered(some: Tensor) -> list[tuple[Rows, np.ndarray]]:
         likeness = torch.cat([some @ part.float().T for part in block.patches.split(1 << 16)], 1)
         ranked, found = likeness.topk(min(likeness.shape[1], MANY + 1)), []
         for values, near in zip(ranked.values.numpy(), ranked.indices.numpy(), strict=True):
-            kept = _unrelated(block.rows.numpy()[near], contexts[near])
+            contexts = F.normalize(block.contexts[near].float()).numpy()
+            kept = _unrelated(block.rows.numpy()[near], contexts)
             last = values[kept[FEWEST - 1]] if len(kept) >= FEWEST else -1
             found.append((near[kept], last - values[[min(FEW, len(values) - 1), -1]]))
         return found
 
-    if not seeds:
-        return []
     parts = side_by_side(gathered, block.patches[sorted(seeds)].float().split(AT_ONCE))
     members, gaps = zip(*(group for part in parts for group in part), strict=True)
     in_turn = dict.fromkeys(np.argsort(-np.array(gaps), 0, kind="stable").ravel().tolist())
