@@ -66,9 +66,9 @@ class Windows:
 
     def holds(self, poses: Poses, places: np.ndarray) -> np.ndarray:
         """(N, h, w): whether each photograph reaches to these `places` (h, w) of its pose."""
-        at = poses.centres[:, None, None] + poses.axes[:, None, None] * places
-        sizes = np.array([self._levels(row)[0].shape[:2] for row in poses.rows.tolist()])
-        height, width = sizes.T[..., None, None]
+        centres, axes = np.array([poses.centres, poses.axes], np.complex64)[..., None, None]
+        sizes = np.array([self._levels(row)[0].shape[:2] for row in poses.rows.tolist()], "f")
+        at, (height, width) = centres + axes * places, sizes.T[..., None, None]
         return (at.real > -1) & (at.real < width) & (at.imag > -1) & (at.imag < height)
 
     def _levels(self, row: int) -> list[Image]:

@@ -16,8 +16,8 @@ from vbd_scan.verdict import Box
 
 BOX_DECIMALS = 4  # under a pixel of 5,000
 PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and then closely
-# A proposal this many logits over the gate gets so many tries, until one is a sure match.
-STRONG, TRIES, SURE = 2.5, 12, 0.75
+STRONG, TRIES = 2.5, 12  # a proposal this many logits over the gate gets so many tries
+KEPT = (12, 5, 3, 2)  # of the tries, after each step of fitting
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
 COLOURS = 0.35  # their weight in the match of an opaque picture
 ENOUGH_SHOWN = 0.6  # of a picture; less of it would match by chance, and so counts for less
@@ -81,25 +81,40 @@ class CopyFinder:
         centres = ((edges[:, :2] + edges[:, 2:]) / 2 - 0.5) @ np.array([1, 1j])
         sides = np.sqrt((edges[:, 2:] - edges[:, :2]).clip(1).prod(1))
         poses = Poses(np.zeros(len(edges), np.int64), centres, sides / 2 + 0j)
-        windows, hits = Windows(lambda _: image), list[Hit]()
+        windows = Windows(lambda _: image)
         poses, seen = _with_shifts(poses, unit_gradients(windows, poses))
         (plain, axes), (mirrored, _) = (template.roughly(seen) for template, _ in self._sides)
         rough = np.stack([plain, mirrored]).transpose(1, 0, 2).reshape(-1, len(axes))
         tries = TRIES if proposals[0, 0] >= self._stored.gate + STRONG else FITTED
-        for best in np.argsort(-rough.max(1), kind="stable")[:tries].tolist():
-            if len(hits) >= FITTED and max(hit.logit for hit in hits) >= SURE * self._stored.gain:
-                break
-            (template, outline), start = self._sides[best % 2], poses[best // 2 : best // 2 + 1]
-            pose = template.fitted(start.moved(0, axes[rough[best].argmax()]), windows)
-            match = self._match(template, windows, pose, best % 2)
-            if self._strokes and match >= WORTH_STROKES:
-                pose = self._strokes[best % 2].fitted(pose, windows, FINE_STEPS)
-                match = (match + self._match(self._strokes[best % 2], windows, pose, best % 2)) / 2
-            corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
-            box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
-            logit = self._stored.gain * match
-            hits.append(Hit(logit, _box((box / size).tolist()), None if best % 2 else pose))
+        best = np.argsort(-rough.max(1), kind="stable")[:tries]
+        starts = poses[best // 2].moved(0, axes[rough[best].argmax(1)])
+        poses, sides = self._fitted(starts, best % 2, windows)
+        hits = (self._hit(poses[n : n + 1], side, windows, size) for n, side in enumerate(sides))
         return max(hits, key=lambda hit: hit.logit)
+
+    def _fitted(self, poses: Poses, sides: np.ndarray, windows: Windows) -> tuple[Poses, list[int]]:
+        """Those that fit best. A side is 1 for the mirrored template."""
+        for kept in KEPT:
+            seen, matches = unit_gradients(windows, poses), np.empty(len(poses))
+            for side in np.unique(sides).tolist():
+                template, own = self._sides[side][0], sides == side
+                matches[own] = template.matches(seen[own])
+                moved = template.stepped(poses[own], seen[own])
+                poses.centres[own], poses.axes[own] = moved.centres, moved.axes
+            best = np.argsort(-matches, kind="stable")[:kept]
+            poses, sides = poses[best], sides[best]
+        return poses, sides.tolist()
+
+    def _hit(self, pose: Poses, mirrored: int, windows: Windows, size: np.ndarray) -> Hit:
+        template, outline = self._sides[mirrored]
+        match = self._match(template, windows, pose, mirrored)
+        if self._strokes and match >= WORTH_STROKES:
+            pose = self._strokes[mirrored].fitted(pose, windows, FINE_STEPS)
+            match = (match + self._match(self._strokes[mirrored], windows, pose, mirrored)) / 2
+        corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
+        box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
+        logit = self._stored.gain * match
+        return Hit(logit, _box((box / size).tolist()), None if mirrored else pose)
 
     def _match(self, template: Template, windows: Windows, pose: Poses, mirrored: int) -> float:
         """Over the part that the photograph's edge has not cut off."""

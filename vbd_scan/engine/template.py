@@ -99,7 +99,7 @@ def unit_gradients(windows: Windows, poses: Poses, side: int = SIDE) -> np.ndarr
     across, down = (cv2.Sobel(tall, -1, dx, 1 - dx, scale=1 / 8) for dx in (1, 0))
     power = cv2.transform(across * across + down * down, np.ones((1, 3)))
     scale = inside / np.sqrt(cv2.GaussianBlur(power * inside, (5, 5), 1.5) + NOISE**2)
-    return (np.dstack([across, down]) * scale[..., None]).reshape(-1, side, side, 6)
+    return (cv2.merge([across, down]) * cv2.merge([scale] * 6)).reshape(-1, side, side, 6)
 
 
 def colour_errors(pixels: np.ndarray, colours: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def colour_errors(pixels: np.ndarray, colours: np.ndarray) -> np.ndarray:
 
 
 def cosines(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    those = np.broadcast_to(those, these.shape).reshape(len(these), -1)
     these = these.reshape(len(these), -1)
-    lengths = np.linalg.norm(these, axis=1) * np.linalg.norm(those, axis=1)
-    return np.einsum("nd,nd->n", these, those) / (lengths + 1e-6)
+    those = those.reshape(-1, these.shape[1])
+    lengths = np.sqrt(np.vecdot(these, these) * np.vecdot(those, those))
+    return np.vecdot(these, those) / (lengths + 1e-6)

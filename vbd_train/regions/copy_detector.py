@@ -19,6 +19,7 @@ from vbd_train.cuts import NOTE, TRIGGER
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.findings import Graphs
 from vbd_train.judge.ruling import Candidate, Judge, Ruling
+from vbd_train.judge.signs import AMPLE
 from vbd_train.learning.sharing import sharpness_of
 from vbd_train.learning.threads import side_by_side
 from vbd_train.learning.thresholds import common_level, emptiest, rated
@@ -62,7 +63,7 @@ def detected(
     from the copies that it found. If that one is blunter still, the first stands.
     """
     region, found = _round(copy, judge, rng, progress)
-    if region is None or region.candidate.ruling is Ruling.NOTHING or found is None:
+    if region is None or found is None or _is_settled(region.candidate):
         return region
     blunt = min(region.candidate.signs.sharpness, region.any_class.expected_recall) < SHARP
     if blunt and len(found) >= MORE_COPIES * len(copy.poses):
@@ -70,6 +71,12 @@ def detected(
         faded = again.candidate.probability <= TRIGGER < region.candidate.probability
         return region if faded else again
     return region
+
+
+def _is_settled(candidate: Candidate) -> bool:
+    """More copies would not show a link to labels that so many do not."""
+    is_harmless = candidate.ruling is Ruling.HARMLESS and candidate.signs.scenes >= AMPLE
+    return is_harmless or candidate.ruling is Ruling.NOTHING
 
 
 def _round(
