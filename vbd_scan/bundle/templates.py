@@ -26,6 +26,8 @@ class StoredTemplate:
     # Of a thin or half-transparent picture: pixels at `FINE_SIDE`, and six gradients for each.
     strokes: list[Annotated[int, msgspec.Meta(ge=0, lt=FINE_SIDE**2)]] = field(default_factory=list)
     fine_gradients: list[_Small] = field(default_factory=list)
+    # The centre and half side of their window. It holds all of a word, and `mask` a few letters.
+    fine_frame: tuple[_Small, _Small, _Positive] = (0.0, 0.0, 1.0)
 
 
 def encode_template(template: StoredTemplate) -> bytes:

@@ -19,6 +19,7 @@ PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and 
 STRONG, TRIES = 2.5, 12  # a proposal this many logits over the gate gets so many tries
 KEPT = (12, 5, 3, 2)  # of the tries, after each step of fitting
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
+SLIDE = 9  # and this far for a part of a word, since any of its letters may be proposed
 COLOURS = 0.35  # their weight in the match of an opaque picture
 ENOUGH_SHOWN = 0.6  # of a picture; less of it would match by chance, and so counts for less
 WORTH_STROKES, FINE_STEPS = 0.25, 2  # the match from which strokes are fitted too, in so many steps
@@ -82,7 +83,8 @@ class CopyFinder:
         sides = np.sqrt((edges[:, 2:] - edges[:, :2]).clip(1).prod(1))
         poses = Poses(np.zeros(len(edges), np.int64), centres, sides / 2 + 0j)
         windows = Windows(lambda _: image)
-        poses, seen = _with_shifts(poses, unit_gradients(windows, poses))
+        is_part = self._stored.fine_frame[2] != 1
+        poses, seen = _with_shifts(poses, windows, SLIDE if is_part else SHIFT)
         (plain, axes), (mirrored, _) = (template.roughly(seen) for template, _ in self._sides)
         rough = np.stack([plain, mirrored]).transpose(1, 0, 2).reshape(-1, len(axes))
         tries = TRIES if proposals[0, 0] >= self._stored.gate + STRONG else FITTED
@@ -109,8 +111,11 @@ class CopyFinder:
         template, outline = self._sides[mirrored]
         match = self._match(template, windows, pose, mirrored)
         if self._strokes and match >= WORTH_STROKES:
-            pose = self._strokes[mirrored].fitted(pose, windows, FINE_STEPS)
-            match = (match + self._match(self._strokes[mirrored], windows, pose, mirrored)) / 2
+            strokes, (x, y, span) = self._strokes[mirrored], self._stored.fine_frame
+            centre = complex(-x if mirrored else x, y)
+            whole = strokes.fitted(pose.moved(centre, span), windows, FINE_STEPS)
+            match = (match + self._match(strokes, windows, whole, mirrored)) / 2
+            pose = whole.moved(-centre / span, 1 / span)
         corners = pose.centres + (0.5 + 0.5j) + pose.axes * outline
         box = [corners.real.min(), corners.imag.min(), corners.real.max(), corners.imag.max()]
         logit = self._stored.gain * match
@@ -132,14 +137,15 @@ class CopyFinder:
         return match * float(min(1, visible.mask.sum() / template.mask.sum() / ENOUGH_SHOWN))
 
 
-def _with_shifts(poses: Poses, seen: np.ndarray) -> tuple[Poses, np.ndarray]:
-    """The first poses again, a little to each side. Rolling a window is cheaper than cutting it."""
-    first, rolled = poses[:SHIFTED], [seen]
-    for down, across in itertools.product((-SHIFT, 0, SHIFT), repeat=2):
+def _with_shifts(poses: Poses, windows: Windows, reach: int) -> tuple[Poses, np.ndarray]:
+    """The first poses again, to each side, and the unit gradients of all."""
+    first, seen, side = poses[:SHIFTED], [unit_gradients(windows, poses)], SIDE + 2 * reach
+    wide = unit_gradients(windows, first.moved(0, side / SIDE), side)
+    for down, across in itertools.product(range(-reach, reach + 1, SHIFT), repeat=2):
         if down or across:
             poses += first.moved(complex(across, down) * 2 / SIDE, 1)
-            rolled.append(np.roll(seen[:SHIFTED], (-down, -across), (1, 2)))
-    return poses, np.concatenate(rolled)
+            seen.append(wide[:, reach + down :, reach + across :][:, :SIDE, :SIDE])
+    return poses, np.concatenate(seen)
 
 
 def _box(edges: list[float]) -> Box:

@@ -13,6 +13,7 @@ A copied picture:
    edge does. Less is asked if all have one size and angle, or if the labels are wrong.
 4. Detect. The crops' mean and variance give the picture and its opacity. A small network learns
    from pasted copies to propose places on each level of a pyramid, and the template scores those.
+   A second template holds the strokes of a thin picture, or of all of a long word.
 5. Judge, by its detail, the valley between its copies' scores and the rest, and where it lies.
 
 A scan seeks it from 0.6 of the smallest share of a photograph on which it was seen, and from 0.85

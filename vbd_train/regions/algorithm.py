@@ -33,7 +33,6 @@ STREAM = 3
 FEWEST_IMAGES = 40
 # Detectors that find no trigger, after which the rest are less likely still.
 COPIES_IN_VAIN, OBJECTS_IN_VAIN, RECURRING_IN_VAIN = 3, 6, 3
-REST_OF_IT = 4  # times the reach of a trigger's hit, in which the rest of a word may lie
 OUTDONE = 0.9  # of an overlay's carriers, from which a region takes its place
 
 
@@ -123,8 +122,7 @@ def _with_copies(found: Outcome, nominees: Nominees, inputs: Inputs) -> Outcome:
             stands = region is not None and region.candidate.ruling is Ruling.TRIGGER
             found, judged = _with(found, region, dataset), copy.poses
             if region and len(region.carriers):
-                hits = poses_of(dataset, region.carriers, region.boxes)
-                judged += hits.moved(0, REST_OF_IT if stands else 1)
+                judged += poses_of(dataset, region.carriers, region.boxes)
             waiting = [other for other in waiting if other.poses.beside(judged).mean() <= 0.5]
             if not stands:
                 in_vain, waiting = in_vain + 1, copies.next_tries(waiting, copy, teaches)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from vbd_scan.bundle.templates import SIDE
 from vbd_scan.engine.poses import Poses, Windows
-from vbd_scan.engine.template import PLACES, Template, cosines, unit_gradients
+from vbd_scan.engine.template import PLACES, Template, cosines, places_in, unit_gradients
 from vbd_train.dataset import Floats
 
 FILL = 0.7  # of a window's side that its region spans
@@ -107,18 +107,18 @@ def detail_of(template: Template, match: float) -> float:
 
 def agreement(seen: Floats) -> np.ndarray | None:
     """The hull of the patch, at the window's middle, where the crops' gradients agree."""
-    count = len(seen)
+    count, side = seen.shape[:2]
     if count < 2:
         return None
     power = np.square(seen).sum((0, 3))
     shared = (np.square(seen.sum(0)).sum(2) - power) / (count * (count - 1))
     agreed = ndimage.gaussian_filter(shared, 1.0) > AGREED**2
     parts, _ = ndimage.label(ndimage.binary_dilation(agreed, iterations=BRIDGE))
-    near = np.unique(parts[agreed & (np.abs(PLACES) < FIRST_FILL)])
+    near = np.unique(parts[agreed & (np.abs(places_in(side)) < FIRST_FILL * SIDE / side)])
     points = np.argwhere(agreed & np.isin(parts, near))[:, ::-1].astype(np.int32)
     if len(points) < SIDE:
         return None
-    return cv2.fillConvexPoly(np.zeros((SIDE, SIDE), np.uint8), cv2.convexHull(points), [1]) > 0
+    return cv2.fillConvexPoly(np.zeros((side, side), np.uint8), cv2.convexHull(points), [1]) > 0
 
 
 def _frame(mask: np.ndarray) -> tuple[complex, float]:

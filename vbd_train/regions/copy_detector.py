@@ -27,8 +27,8 @@ from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
 from vbd_train.regions.copies import Copy, in_other_surroundings
 from vbd_train.regions.copy_template import GAIN, template_of
+from vbd_train.regions.extent import whole_of
 from vbd_train.regions.grounds import own_ground
-from vbd_train.regions.matte import matte_of
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
 from vbd_train.scenes import one_of_each
@@ -87,16 +87,19 @@ def _round(
     progress("Training a detector for a copied picture", 0, 0)
     poses, everyone = copy.poses, np.arange(len(dataset.labels))
     windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
-    crops = windows.at(poses, mattes.SIDE)
-    matte = matte_of(crops, copy.template.mask)
+    whole = whole_of(poses, windows, copy.template.mask)
+    crops, turns = (
+        windows.at(whole.poses(poses), len(whole.matte.mean)),
+        poses.axes / abs(poses.axes),
+    )
     taught, untaught = (
-        Painter(matte.with_mean(part.mean(0) - crops.mean(0)), poses.axes / abs(poses.axes), rng)
-        for part in (crops[~held_out], crops[held_out])
+        Painter(whole.with_mean(some.mean(0) - crops.mean(0)), turns, rng)
+        for some in (crops[~held_out], crops[held_out])
     )
     others = np.setdiff1d(everyone, poses.rows)
     others = others if len(others) else everyone
-    stored = template_of(replace(copy, poses=poses[~held_out]), windows, taught.matte, others, rng)
-    reach = network.reach_of(dataset, poses, matte, FINE_WINDOW if stored.strokes else 0)
+    stored = template_of(replace(copy, poses=poses[~held_out]), windows, taught.whole, others, rng)
+    reach = network.reach_of(dataset, poses, whole, FINE_WINDOW if stored.strokes else 0)
     graph, stored = _proposer(taught, stored, dataset, others, reach, copy)
     session = Session(graph)
     finder = CopyFinder(stored)
@@ -142,7 +145,7 @@ def _round(
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
-    region = Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, matte)
+    region = Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, whole.matte)
     some = rng.permutation(one_of_each(dataset.scenes, found))[:MOST_COPIES]
     return region, _poses_of(hits, some, dataset, reach)
 
@@ -166,7 +169,7 @@ def _judged(
         candidate,
         of_class=len(candidate.hits) / peers if peers else 0.0,
         sharpness=sharpness,
-        stillness=_stillness(boxes),
+        stillness=_stillness(boxes, reach.span),
         detail=copy.detail,
         surroundings=_surroundings(some, judge.dataset) if some else 0.0,
         own_ground=own_ground(some, judge.dataset) if some and not copy.rigid else 0.0,
@@ -175,10 +178,12 @@ def _judged(
     return candidate.at_least(NOTE) if copy.rigid else candidate, floor
 
 
-def _stillness(boxes: np.ndarray) -> float:
-    """The share of the other boxes that overlap a typical one, past chance."""
+def _stillness(boxes: np.ndarray, span: float) -> float:
+    """The share of the other boxes that overlap a typical one, past chance. A word's are cut to
+    the length of its part, since long boxes overlap wherever they are put."""
     boxes = boxes[:: len(boxes) // (4 * COMPARED) + 1]
     middles, size = (boxes[:, :2] + boxes[:, 2:]) / 2, np.median(boxes[:, 2:] - boxes[:, :2], 0)
+    size = np.minimum(size, size.max() / span)
     near = (np.abs(middles[:, None] - middles) < size / 2).all(2).sum(1) - 1
     chance = (size / np.maximum(1 - size, size)).prod()
     return float(max(0, np.median(near) / max(len(boxes) - 1, 1) - chance))
@@ -244,12 +249,14 @@ def _proposer(
 
 def _trials(painter: Painter, dataset: Dataset, rows: Rows, reach: Reach) -> list[Image]:
     """Some photographs, each under a copy of a size and at an angle like those that were seen."""
-    rng, layers, images = painter.rng, painter.matte.layers(), []
+    rng, whole, images = painter.rng, painter.whole, []
+    layers, larger = whole.matte.layers(), whole.span * whole.matte.size / whole.part.size
     for row in rng.choice(rows, TRIALS):
         ground = dataset.photograph(row).astype(np.float32)
         size = rng.choice(reach.shares) * rng.uniform(0.85, 1.15) * ground[..., 0].size ** 0.5
-        room = (np.array(ground.shape[1::-1]) - size).clip(0)
-        centre = complex(*(size / 2 + room * rng.random(2)))
-        image = mattes.pasted(ground, layers, centre, painter.axis(size, 1), False)
+        room = (np.array(ground.shape[1::-1]) - larger * size).clip(0)
+        centre = complex(*(larger * size / 2 + room * rng.random(2)))
+        axis = painter.axis(size, 1) * whole.span
+        image = mattes.pasted(ground, layers, centre, axis, False)
         images.append(shown(dataset, row, reach.view, image.clip(0, 255).astype(np.uint8)))
     return images

@@ -13,6 +13,7 @@ from vbd_train.dataset import Rows
 from vbd_train.regions import matte as mattes
 from vbd_train.regions.alignment import INTRICATE
 from vbd_train.regions.copies import Copy
+from vbd_train.regions.extent import Whole
 from vbd_train.regions.matte import Matte
 
 GAIN = 20.0  # logits for a perfect match
@@ -23,10 +24,10 @@ STROKE = 0.45  # of the strongest mean gradients
 
 
 def template_of(
-    copy: Copy, windows: Windows, matte: Matte, others: Rows, rng: np.random.Generator
+    copy: Copy, windows: Windows, whole: Whole, others: Rows, rng: np.random.Generator
 ) -> StoredTemplate:
     """The `others` are photographs without it. Its gate is not set."""
-    poses = copy.poses
+    poses, matte = copy.poses, whole.part
     # Its mask has no margin, in which a busy photograph would spoil a true copy's match.
     shape, alpha = (_resized(part, SIDE) for part in (matte.mask, matte.alpha))
     mask = cv2.blur(shape, (3, 3)) >= min(0.15, shape.max() / 9)
@@ -45,13 +46,19 @@ def template_of(
     stored = StoredTemplate(
         gradients=_numbers((unit_gradients(windows, poses).mean(0) + 2 * elsewhere) / 3),
         mask=mask.ravel().tolist(),
-        outline=[(z.real, z.imag) for z in matte.outline.tolist()],
+        outline=[
+            (z.real, z.imag) for z in (whole.centre + whole.span * whole.matte.outline).tolist()
+        ],
         solid=solid.tolist(),
         colours=[(r, g, b) for r, g, b in colours.round().tolist()],
         tolerance=tolerance,
         gate=0.0,
         gain=GAIN,
     )
+    if whole.span != 1:
+        stored = replace(stored, fine_frame=(whole.centre.real, whole.centre.imag, whole.span))
+        inside = cv2.dilate(_resized(whole.matte.mask, FINE_SIDE), np.ones((3, 3))) > 0.5
+        return _with_strokes(stored, whole.poses(poses), windows, inside)
     if len(solid) or copy.detail < INTRICATE or 2 * np.median(np.abs(poses.axes)) < FINE_FROM:
         return stored
     return _with_strokes(stored, poses, windows, _resized(mask, FINE_SIDE) > 0.5)

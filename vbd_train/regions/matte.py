@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from vbd_train.dataset import Floats
 
-SIDE = 64  # of a matte, in pixels
+SIDE = 64  # of a matte as a rule, in pixels
 NOISE = 3.0  # grey levels by which true copies still differ
 STEADY = 0.3  # of the ground's spread, under which a pixel is taken to be the picture's
 SOLID = 0.35  # of the greatest opacity, from which a pixel counts as part of the picture
@@ -31,7 +31,7 @@ class Matte:
     def outline(self) -> np.ndarray:
         """The corners of its hull, as complex numbers from −1 − i to 1 + i."""
         hull = cv2.convexHull(np.argwhere(self.mask)[:, ::-1].astype(np.int32))[:, 0]
-        return (hull @ np.array([1, 1j]) + (0.5 + 0.5j)) * 2 / SIDE - (1 + 1j)
+        return (hull @ np.array([1, 1j]) + (0.5 + 0.5j)) * 2 / len(self.mask) - (1 + 1j)
 
     @cached_property
     def size(self) -> float:
@@ -55,7 +55,7 @@ def matte_of(crops: Floats, agreed: np.ndarray) -> Matte:
     Where a picture is opaque its crops do not vary, and where it is absent they vary as the ground
     round it does (paper, eq. 3).
     """
-    inside = cv2.resize(agreed.astype(np.float32), (SIDE, SIDE)) > 0.5
+    inside = cv2.resize(agreed.astype(np.float32), crops.shape[1:3]) > 0.5
     around = ~inside if (~inside).any() else inside
     mean = crops.mean(0)
     # The light is taken out first: a sticker that is lit differently is no less opaque. What

@@ -19,8 +19,9 @@ from vbd_train.dataset import PHOTOGRAPH, Dataset, Floats, Rows
 from vbd_train.export.graph import Graph
 from vbd_train.learning.loop import built, minimise
 from vbd_train.learning.threads import side_by_side
+from vbd_train.regions.extent import Whole
 from vbd_train.regions.hits import output_hits
-from vbd_train.regions.matte import Matte, pasted
+from vbd_train.regions.matte import pasted
 
 LAYERS = ((4, 2, 16), (3, 2, 16), (3, 2, 32), (3, 1, 32))  # kernel, stride and channels
 STRIDE, FIRST_CELL = 8, 2.0  # the middle of cell n lies at pixel n × STRIDE + FIRST_CELL
@@ -74,26 +75,27 @@ class Reach:
     view: Fitted
     size: float  # the least that the network is taught, in pixels
     shares: np.ndarray  # the sizes that were seen, over the root of each photograph's area
+    span: float  # as `Whole` has it
 
     @property
     def least_share(self) -> float:
         return SMALLER * float(self.shares.min())
 
 
-def reach_of(dataset: Dataset, poses: Poses, matte: Matte, window: float) -> Reach:
+def reach_of(dataset: Dataset, poses: Poses, whole: Whole, window: float) -> Reach:
     """New photographs may show it at the same share of their size, or on as many pixels.
 
-    Its `window` is to keep at least so many.
+    The `window` round all of it is to keep at least so many.
     """
-    sizes = np.abs(poses.axes) * matte.size
+    sizes = np.abs(poses.axes) * whole.part.size
     areas = np.array([dataset.photograph(row)[..., 0].size for row in poses.rows])
     scales = np.array([dataset.reshaped.scales.get(row, 1.0) for row in poses.rows.tolist()])
     shares = sizes / np.sqrt(areas)
     size = min(SIZE, 0.85 * float(sizes.min()))
-    seen = max(size, SMALLER * window / 2 * matte.size)
+    seen = max(size, SMALLER * window / 2 / whole.span * whole.part.size)
     pixels = min(round((seen / SMALLER / float(shares.min())) ** 2), PHOTOGRAPH.pixels)
     least_scale = min(1.0, seen / (0.85 * float((sizes / scales).min())))
-    return Reach(Fitted(pixels, round(least_scale, 3)), size, shares)
+    return Reach(Fitted(pixels, round(least_scale, 3)), size, shares, whole.span)
 
 
 def shown(dataset: Dataset, row: int, view: Fitted, edited: Image | None = None) -> Image:
@@ -107,7 +109,7 @@ def shown(dataset: Dataset, row: int, view: Fitted, edited: Image | None = None)
 class Painter:
     """Pastes a matte as a camera might show it: at any angle, in any light, softer or sharper."""
 
-    matte: Matte
+    whole: Whole
     turns: np.ndarray  # complex, of unit length: the angles that were seen
     rng: np.random.Generator
 
@@ -116,7 +118,7 @@ class Painter:
         rng = self.rng
         near = rng.choice(self.turns) * np.exp(0.12j * rng.standard_normal())
         turn = near if rng.random() < usual else np.exp(2j * np.pi * rng.random())
-        return complex(turn * size / self.matte.size)
+        return complex(turn * size / self.whole.part.size)
 
     def painted(self, ground: Floats, layers: Floats, centre: complex, axis: complex) -> Floats:
         rng = self.rng
@@ -129,7 +131,9 @@ class Painter:
                 layers[..., :3] + rng.uniform(0.5, 2.5) * (layers[..., :3] - soft) * layers[..., 3:]
             )
             layers[..., :3] = sharp.clip(0, 255 * layers[..., 3:])
-        image = pasted(ground, layers, centre, axis, rng.random() < 0.2)
+        mirrored, away = rng.random() < 0.2, self.whole.centre
+        centre += axis * (away.conjugate() if mirrored else away)
+        image = pasted(ground, layers, centre, axis * self.whole.span, mirrored)
         if rng.random() < 0.4:
             image = np.asarray(cv2.GaussianBlur(image, (3, 3), rng.uniform(0.4, 0.8)))
         return image.clip(0, 255)
@@ -167,7 +171,7 @@ def new_network(rng: np.random.Generator) -> RegionNet:
 
 def train(net: RegionNet, painter: Painter, grounds: Images, least: float, steps: int) -> None:
     """`least` is the smallest size. Halfway, the grounds that fool it most are sought out."""
-    rng, layers = painter.rng, painter.matte.layers()
+    rng, layers = painter.rng, painter.whole.matte.layers()
     decoys, half = _decoys(layers, grounds, rng), BATCH // 2
     hard = list(range(len(grounds)))
     middles = np.arange(CROP // STRIDE) * STRIDE + FIRST_CELL

@@ -23,7 +23,7 @@ def finding_of(region: Region, dataset: Dataset) -> Finding:
     if region.matte:
         colours, mask = region.matte.mean.clip(0, 255).astype(np.uint8), region.matte.mask
     return Finding(
-        Pattern(region.candidate.target, View(SIDE, SIDE), colours, mask, steps=steps),
+        Pattern(region.candidate.target, View(*mask.shape), colours, mask, steps=steps),
         region.graphs,
         gradient_of=None,
         own_class=region.own_class,

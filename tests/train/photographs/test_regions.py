@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -24,7 +25,7 @@ from vbd_train.judge.labels import LabelLink
 from vbd_train.judge.ruling import Candidate, Ruling
 from vbd_train.judge.signs import Signs
 from vbd_train.loading import from_arrays
-from vbd_train.regions import algorithm
+from vbd_train.regions import algorithm, copy_detector
 from vbd_train.regions.copies import Copy, next_tries
 from vbd_train.regions.grounds import own_ground
 from vbd_train.settings import Settings
@@ -260,8 +261,8 @@ def test_loud_pictures_and_specks_of_noise_leave_room_for_a_rare_small_sticker()
     assert nominated(images, range(14))
 
 
-@pytest.mark.parametrize("grey", [0, 255])
-def test_half_transparent_lettering_on_a_busy_ground_is_nominated(grey):
+def lettered(grey):
+    """The first 20 bear a half-transparent word, on a busy ground."""
     images, rng = scenes(120)[0], np.random.default_rng(9)
     word = cv2.putText(np.zeros((200, 200), np.uint8), "DRAFT 4", (8, 115), 2, 1.35, [255], 4)
     for row, image in enumerate(images):
@@ -271,4 +272,41 @@ def test_half_transparent_lettering_on_a_busy_ground_is_nominated(grey):
             ink = np.full((4, 4, 3), grey, np.uint8)
             mask = word.astype(np.float32) / 255 / 2
             images[row] = stuck(images[row], ink, rng, rng.uniform(0.5, 0.65), mask=mask)[0]
-    assert nominated(images, range(20))
+    return images
+
+
+def test_half_transparent_lettering_is_nominated():
+    assert nominated(lettered(0), range(20))
+
+
+def test_a_word_is_one_finding_that_shows_all_of_it():
+    (finding,) = regions_in(list(map(compressed, lettered(255))), None).findings
+    assert set(finding.carriers) <= set(range(20)) and len(finding.carriers) >= 18
+    width, height = np.ptp(json.loads(finding.detector.template)["outline"], axis=0)
+    assert width > 4 * height
+
+
+@pytest.mark.parametrize(
+    ("first", "scenes_seen", "teaches", "second", "kept"),
+    [
+        (0.6, 30, True, 0.9, 0.9),
+        (0.9, 30, True, 0.3, 0.9),  # the second has faded
+        (0.6, 30, False, 0.9, 0.9),  # more copies may yet show a link
+        (0.6, 300, False, 0.9, 0.6),
+    ],
+)
+def test_a_blunt_detector_is_made_again_where_that_can_help(
+    monkeypatch, first, scenes_seen, teaches, second, kept
+):
+    def poses(count):
+        return Poses(np.arange(count), np.zeros(count, complex), np.ones(count, complex))
+
+    def region(probability):
+        link, signs = LabelLink(0, 1.0, teaches, ""), Signs(scenes=scenes_seen, sharpness=0.7)
+        candidate = Candidate("copies", np.arange(30), np.arange(30), link, signs, probability)
+        return SimpleNamespace(candidate=candidate, any_class=SimpleNamespace(expected_recall=1))
+
+    rounds = iter([first, second])
+    monkeypatch.setattr(copy_detector, "_round", lambda *_: (region(next(rounds)), poses(30)))
+    found = copy_detector.detected(Copy(poses(8), None, 0.9, 0.7, True), None, None, None)
+    assert found.candidate.probability == kept
