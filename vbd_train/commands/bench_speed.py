@@ -10,7 +10,7 @@ from vbd_scan.commands.console import say, show
 from vbd_scan.errors import VbdError
 
 PARTS = ("auto", "overlays", "cores", "size", "scan", "mark", "start")
-MORE_PARTS = ("sticker", "cluster", "rows")
+MORE_PARTS = ("sticker", "cluster", "rows", "annotations")
 _NEED_BASELINE = frozenset({"auto", "overlays", "scan"})
 
 
@@ -43,9 +43,10 @@ def bench_speed(
     `mark` is a scan for a warp against one for the picture; `start` is the first verdict against
     importing onnxruntime and OpenCV.
 
-    Three more parts run only if named. For photographs, `sticker` is like `mark`, and `cluster` is
+    Four more parts run only if named. For photographs, `sticker` is like `mark`, and `cluster` is
     encoding on one Dask worker against two. `rows` is the stages after the encoder, on a million
-    made-up rows or `--images`, against a tenth of them.
+    made-up rows or `--images`, against a tenth of them. `annotations` is a search of a set with
+    boxes, masks or captions, as it is, against one of its images alone.
     """
     from vbd_scan.bundle import read_bundle
     from vbd_train.lab.speed.ratios import Bench, check_machine

@@ -35,3 +35,14 @@ def cells_of(
         else:
             cells += np.array_split(cell, -(-len(cell) // largest))
     return cells
+
+
+def best_unlike(
+    vectors: Tensor, scores: Tensor, count: int, same: float, least: float
+) -> list[int]:
+    """Up to `count` that score over `least`, the best first, with no cosine over `same`."""
+    left, chosen = scores.numpy().copy(), list[int]()
+    while len(chosen) < count and (left > least).any():
+        chosen.append(first := int(left.argmax()))
+        left[(vectors @ vectors[first]).numpy() > same] = left[first] = least
+    return chosen

@@ -13,6 +13,7 @@ from torch.nn import functional as F
 
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings, directions
+from vbd_train.learning.index import best_unlike
 from vbd_train.learning.threads import side_by_side
 
 WHITENING_IMAGES, DIMENSIONS = 300, 160
@@ -89,7 +90,8 @@ def seeds(offers: Tensor, scenes: Tensor, count: int) -> Tensor:
         near[same.repeat_interleave(each, 0)] = -1
         return near.topk(min(NEIGHBOURS, len(offers))).values.mean(1)
 
-    return _distinct(flat, torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE))), count)
+    densities = torch.cat(side_by_side(density, range(0, len(offers), AT_ONCE)))
+    return flat[best_unlike(flat, densities, count, SAME_SEED, -1)]
 
 
 def shared_by(patches: Patches, suspects: Rows, others: Rows) -> Tensor:
@@ -109,16 +111,7 @@ def shared_by(patches: Patches, suspects: Rows, others: Rows) -> Tensor:
         return inside[len(inside) // 2 :].mean(0) - outside[len(outside) // 2 :].mean(0)
 
     left, flat = torch.cat(side_by_side(density, some)), patches.values[some].flatten(0, 1)
-    return _distinct(flat, left, SHARED_SEEDS)
-
-
-def _distinct(flat: Tensor, left: Tensor, count: int) -> Tensor:
-    """Those with the highest scores `left` that are unlike each other."""
-    chosen = list[int]()
-    while len(chosen) < count and left.max() > -1:
-        chosen.append(first := int(left.argmax()))
-        left[flat @ flat[first] > SAME_SEED] = left[first] = -1
-    return flat[chosen]
+    return flat[best_unlike(flat, left, SHARED_SEEDS, SAME_SEED, -1)]
 
 
 def refined(

@@ -18,7 +18,7 @@ from vbd_scan.engine.poses import Poses, Windows
 from vbd_scan.progress import Progress
 from vbd_train.annotations.items import kinds_of
 from vbd_train.dataset import Dataset, Floats, Rows
-from vbd_train.learning.index import cells_of
+from vbd_train.learning.index import best_unlike, cells_of
 from vbd_train.learning.threads import side_by_side
 from vbd_train.regions.copies import FEWEST
 from vbd_train.regions.keypoints import Keypoints, find_keypoints
@@ -197,13 +197,8 @@ def _elsewhere(groups: Iterable[Poses]) -> Iterator[Poses]:
 
 def _unlike(block: _Block, promise: Tensor, count: int) -> list[int]:
     """The most promising keypoints that are unlike each other."""
-    order = promise.topk(min(len(promise), 40 * count)).indices
-    patches, seeds, left = block.patches[order].float(), list[int](), promise[order].numpy() > 0
-    while left.any() and len(seeds) < count:
-        seeds.append(int(order[first := int(left.argmax())]))
-        left &= (patches @ patches[first]).numpy() < SAME_SEED
-        left[first] = False
-    return seeds
+    best, order = promise.topk(min(len(promise), 40 * count))
+    return order[best_unlike(block.patches[order].float(), best, count, SAME_SEED, 0)].tolist()
 
 
 def _unrelated(rows: Rows, contexts: np.ndarray) -> list[int]:

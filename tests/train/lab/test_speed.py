@@ -9,6 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 import cli
+from tests import annotated
 from tests.scan import toy
 from vbd_scan.bundle import write_bundle
 from vbd_scan.errors import VbdError
@@ -36,6 +37,23 @@ def test_each_ratio_sets_the_right_two_commands_against_each_other(tmp_path, mon
     found = [json.loads(line)["ratio"] for line in done.stdout.splitlines()]
     assert found == [0.5, 0.125, 2, 10, 0.5, 1.5]
     assert done.exit_code == 2 and "lacks the trigger" in done.stderr  # the toy holds no mark
+
+
+def test_annotations_are_timed_against_the_same_photographs_alone(tmp_path, monkeypatch):
+    def run(words, more):
+        assert more == {"VBD_CACHE_GB": "0"}
+        return ratios.Run(sum(p.is_file() for p in Path(words[2]).rglob("*")), 0, 0, "")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ratios, "run_python", run)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
+    photographs = annotated.images("bare/{}.png")
+    toy.write(tmp_path, photographs | annotated.images("set/{}.png"))
+    toy.write(tmp_path, annotated.each("set/{}.xml", annotated.voc))
+    words = ["bench", "speed", "--json", "--parts", "annotations"]
+    row = json.loads(CliRunner().invoke(cli.app, [*words, "set"]).stdout)
+    assert (row["ratio"], row["against_seconds"]) == (2, len(photographs))
+    assert "no folder of images with boxes" in CliRunner().invoke(cli.app, [*words, "bare"]).stderr
 
 
 def test_a_command_runs_on_the_source_and_the_cores_that_it_is_given(tmp_path):

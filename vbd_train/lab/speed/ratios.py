@@ -1,12 +1,14 @@
 """Whole commands, timed from outside, as ratios to another checkout or to each other."""
 
 import os
+import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import cv2
@@ -113,6 +115,27 @@ class Bench:
         times = _in_turn(lambda: _scan(stuck, region), lambda: _scan(stamped, overlay))
         note = f"{_holding(region)}, against {_holding(overlay)}"
         yield Ratio("vbd-scan, a sticker", times[0], "an overlay", times[1], note)
+
+    def annotations(self) -> Iterator[Ratio]:
+        from vbd_train.loading import load
+
+        loaded = load(self.dataset)
+        files = [Path(source.file) for source in loaded.sources if source.file]
+        if not loaded.dataset.annotations or len(files) < len(loaded.sources):
+            raise VbdError(f"{self.dataset} is no folder of images with boxes, masks or captions.")
+        del loaded
+        self.out.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=self.out) as folder:
+            (bare := Path(folder, "bare")).mkdir()
+            for number, file in enumerate(files):
+                shutil.copyfile(file, bare / f"{number}{file.suffix}")
+            flags, no_cache = ["--out", f"{folder}/b.zip", "--device", "cpu"], {"VBD_CACHE_GB": "0"}
+            ours, plain = (
+                run_python(["-m", "vbd_train", str(images), *flags], more=no_cache).seconds
+                for images in (self.dataset, bare)
+            )
+        note = counted(len(files), "image")
+        yield Ratio("vbd-train with annotations", ours, "without", plain, note)
 
     def cluster(self) -> Iterator[Ratio]:
         from vbd_train.embeddings import embed
