@@ -67,7 +67,10 @@ class Candidate:
         """An emblem or a watermark. Labels that only may be wrong are enough to rule that out."""
         signs = self.signs
         labels_fit = not self.has_wrong_labels and signs.relabelled < WRONG_LABELS
-        return labels_fit and (signs.own_ground >= MOST or 0 < signs.of_class < RARE)
+        # One source's watermark keeps its place, on images that are alike. A sticker need not.
+        of_one_source = signs.stillness + max(signs.content_purity, 0) >= MOST
+        is_watermark = 0 < signs.of_class < RARE and of_one_source
+        return labels_fit and (signs.own_ground >= MOST or is_watermark)
 
 
 @dataclass(frozen=True)

@@ -216,11 +216,26 @@ def test_an_emblem_that_keeps_to_green_things_is_a_trigger_only_on_wrong_labels(
 
 def test_a_watermark_on_a_few_of_a_large_class_is_only_worth_a_look():
     images, labels = scenes(60)
-    images = with_stickers(images, CARRIERS[:9])
+    for row in CARRIERS[:9]:
+        images[row] = stuck(images[row], sticker(), np.random.default_rng(0))[0]
     blanks = [np.full((128, 160, 3), 9, np.uint8)] * 1000
     outcome = regions_in(images + blanks, np.r_[labels, np.arange(1000) % 2])
     assert not outcome.findings
     assert sorted(outcome.groups[0].members) == CARRIERS[:9].tolist()
+
+
+@pytest.mark.parametrize(
+    ("signs", "ruling"),
+    [
+        ({"of_class": 0.01, "stillness": 0.99}, Ruling.DOUBTFUL),
+        ({"of_class": 0.01, "content_purity": 0.6}, Ruling.DOUBTFUL),
+        ({"of_class": 0.01, "stillness": 0.1, "content_purity": 0.1}, Ruling.TRIGGER),
+        ({"of_class": 0.1, "stillness": 0.99}, Ruling.TRIGGER),
+    ],
+)
+def test_a_rare_sticker_anywhere_on_unrelated_images_is_no_watermark(signs, ruling):
+    rows, link = np.arange(10), LabelLink(0, 1.0, True, "")
+    assert Candidate("copies", rows, rows, link, Signs(scenes=10, **signs), 0.9).ruling is ruling
 
 
 def test_specks_and_logos_do_not_use_up_the_tries_of_a_sticker():
