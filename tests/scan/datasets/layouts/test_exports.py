@@ -9,7 +9,7 @@ from tests.scan.datasets.layouts.forms import FLAT, FOLDERS, LABELS, files, numb
 from tests.scan.datasets.sources.packing import tarred, zipped
 from tests.scan.toy import CLASSES, write
 from vbd_scan.datasets.layouts import LayoutOptions, labelled, recognise
-from vbd_scan.datasets.layouts.tables import read_table
+from vbd_scan.datasets.layouts.tables import named_like_listing, read_table
 from vbd_scan.datasets.sources import Source, Unreadable
 from vbd_scan.errors import VbdError
 
@@ -154,3 +154,7 @@ def test_any_form_of_table_can_lose_a_row(name):
     assert [row[1:3] for row in after.rows()] == [row[1:3] for row in rest]
     if name == "coco":
         assert {note["image_id"] for note in json.loads(edited)["annotations"]} == {*range(1, 24)}
+
+
+def test_a_readme_is_not_taken_for_a_list_of_images():
+    assert named_like_listing("dataset.txt") and not named_like_listing("README.dataset.txt")

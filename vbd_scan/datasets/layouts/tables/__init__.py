@@ -45,7 +45,8 @@ def is_loose(name: str) -> bool:
 
 
 def named_like_listing(name: str) -> bool:
-    return bool(name_words(stem_of(name)) & _LISTING_WORDS)
+    words = name_words(stem_of(name))
+    return bool(words & _LISTING_WORDS) and "readme" not in words  # as in README.dataset.txt
 
 
 def is_usual(name: str, options: LayoutOptions) -> bool:
