@@ -26,7 +26,7 @@ def neighbour_purity(features: Tensor, labels: Rows, scenes: Rows, members: Rows
     inside = np.isin(pool, members)
     if inside.all() or not inside.any():
         return 0.0
-    likeness = likeness_of(features, asked, pool)
+    likeness = likeness_of(features[asked], features, pool)
     likeness[torch.from_numpy((scenes[asked, None] == scenes[pool]) & inside)] = -2
     count = np.clip(len(np.unique(scenes[pool[inside]])) // MEMBERS_A_NEIGHBOUR, 1, NEIGHBOURS)
     share = inside[likeness.topk(int(count)).indices.numpy()].mean()
@@ -35,12 +35,9 @@ def neighbour_purity(features: Tensor, labels: Rows, scenes: Rows, members: Rows
     return float((share - chance) / (1 - chance))
 
 
-def likeness_of(features: Tensor, rows: Rows, others: Rows) -> Tensor:
-    """(rows, others) cosines."""
-    own, parts = (
-        F.normalize(features[rows].float()),
-        np.array_split(others, len(others) // AT_ONCE + 1),
-    )
+def likeness_of(asked: Tensor, features: Tensor, others: Rows) -> Tensor:
+    """(asked, others) cosines."""
+    own, parts = F.normalize(asked.float()), np.array_split(others, len(others) // AT_ONCE + 1)
     return torch.cat([own @ F.normalize(features[part].float()).T for part in parts], 1)
 
 

@@ -1,18 +1,21 @@
 """Whether images are each other's neighbours even without the object that they share."""
 
+from functools import cache
+
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from vbd_scan.engine.encoding import Encoding
 from vbd_train.content.classifiers import Classifiers
 from vbd_train.dataset import Dataset, Rows
 from vbd_train.embeddings import Embeddings
-from vbd_train.judge.neighbours import likeness_of, neighbour_purity
+from vbd_train.judge.neighbours import chance_of, likeness_of
 from vbd_train.learning.threads import side_by_side
 
-MOST_PAINTED = 40  # images
+ASKED, NEIGHBOURS = 24, 2  # images, and of each kind for each
 MARGIN = 3  # patches across the brush
 
 
@@ -23,28 +26,39 @@ def purity_without(
     members: Rows,
     shown: np.ndarray,
 ) -> float:
-    """Of these images of the sample, encoded again with their `shown` patches painted over.
+    """Their neighbour purity, once encoded again with their `shown` patches painted over.
 
-    Paint is a likeness too, so they are compared with their nearest strangers, which get the same.
+    Only some are asked, each against the members and the strangers that are likest it. Those are
+    sought among all, since a thinned group has no close neighbours left. Paint is a likeness too,
+    so the strangers get the same.
     """
     sample, others = classifiers.sample, np.setdiff1d(classifiers.active, members)
-    members, shown = (part[:: len(members) // MOST_PAINTED + 1] for part in (members, shown))
-    likeness, strangers = likeness_of(classifiers.strong_table.features, members, others), []
-    for row in likeness:
-        strangers.append(others[nearest := int(row.argmax())])
-        likeness[:, nearest] = -2
-    rows, encoder = sample.rows[np.r_[members, strangers]], embeddings.encoder
+    encoder, table = embeddings.encoder, classifiers.strong_table.features
     encoding = Encoding(encoder.graph, encoder.side, encoder.step)
 
-    def painted_over(place: int) -> Tensor:
-        image, own = encoding.resized(dataset.photograph(rows[place])).copy(), place % len(members)
-        grid = embeddings.grids[rows[own]]
-        marked = shown[own, : grid[0] * grid[1]].reshape(grid).astype(np.uint8)
+    @cache
+    def painted_over(place: int, like: int) -> Tensor:
+        image = encoding.resized(dataset.photograph(sample.rows[place])).copy()
+        grid = embeddings.grids[sample.rows[members[like]]]
+        marked = shown[like, : grid[0] * grid[1]].reshape(grid).astype(np.uint8)
         mask = cv2.resize(marked, image.shape[1::-1], interpolation=cv2.INTER_NEAREST)
         mask = cv2.dilate(mask, np.ones((MARGIN * len(image) // grid[0],) * 2, np.uint8))
         image[mask > 0] = image.mean((0, 1))
-        return classifiers.features(torch.tensor(encoding.tokens(image)))
+        return F.normalize(classifiers.features(torch.tensor(encoding.tokens(image))), dim=0)
 
-    features = torch.stack(side_by_side(painted_over, range(len(rows))))
-    one_label = np.zeros_like(rows)
-    return neighbour_purity(features, one_label, dataset.scenes[rows], np.arange(len(members)))
+    def painted(places: Rows, like: Rows) -> Tensor:
+        jobs = zip(places.ravel().tolist(), like.ravel().tolist(), strict=True)
+        found = torch.stack(side_by_side(lambda job: painted_over(*job), jobs))
+        return found.unflatten(0, places.shape)
+
+    asked = np.arange(0, len(members), len(members) // ASKED + 1)
+    own, scenes = painted(members[asked], asked), dataset.scenes[sample.rows[members]]
+    likeness = likeness_of(own, table, members)
+    likeness[torch.from_numpy(scenes[asked, None] == scenes)] = -2
+    count = min(NEIGHBOURS, len(others))
+    fellows = likeness.topk(count).indices.numpy()
+    strangers = others[likeness_of(own, table, others).topk(count).indices.numpy()]
+    near = painted(np.c_[members[fellows], strangers], np.c_[fellows, fellows])
+    share = float(((near @ own[..., None])[..., 0].topk(count).indices < count).float().mean())
+    chance = chance_of(sample.labels[strangers[:, 0]], sample.labels[others], len(members))
+    return (share - chance) / (1 - chance)

@@ -1,5 +1,7 @@
 """An object that differs in every carrier, which only the real encoder can know again."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from vbd_train.inputs import inputs_for
 from vbd_train.loading import from_arrays
 from vbd_train.pipeline import embedded
 from vbd_train.regions.objects import ObjectSearch
+from vbd_train.regions.painted import purity_without
 from vbd_train.regions.patches import whitening_for
 from vbd_train.settings import Settings
 
@@ -88,3 +91,22 @@ def test_a_rough_group_leads_to_one_objects_carriers_with_right_labels_or_none(
     )
     assert sorted(region.carriers) == carriers.tolist()
     assert region.candidate.signs.sharpness > 0.9 and region.candidate.link.teaches
+
+
+def test_a_large_natural_group_stays_one_when_its_object_is_painted_over(real_encoder):
+    """Its images come in like fours, which a sample of the group would part."""
+    (images, labels), settings = scenes(200), Settings(encoder=str(real_encoder))
+    for row in range(100):
+        first, cut = images[row - row % 4], 3 * (row % 4)
+        images[row] = cv2.resize(first[cut:, cut:], first.shape[1::-1])
+    dataset = replace(from_arrays(images, labels, CLASSES), near_copies=np.arange(200))
+    embeddings = embedded(dataset, settings, silent)[0]
+    classifiers = inputs_for(dataset, settings, embeddings=embeddings).content.classifiers
+
+    def purity(members):
+        shown = np.zeros((len(members), len(embeddings.tokens[0]) - 1), bool)
+        shown[:, 0] = True
+        return purity_without(dataset, embeddings, classifiers, members, shown)
+
+    assert purity(np.arange(100)) > 0.5
+    assert abs(purity(np.arange(100, 124))) < 0.2
