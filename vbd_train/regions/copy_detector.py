@@ -88,12 +88,9 @@ def _round(
     poses, everyone = copy.poses, np.arange(len(dataset.labels))
     windows, held_out = Windows(dataset.photograph), np.arange(len(poses)) % 3 == 2
     whole = whole_of(poses, windows, copy.template.mask)
-    crops, turns = (
-        windows.at(whole.poses(poses), len(whole.matte.mean)),
-        poses.axes / abs(poses.axes),
-    )
+    crops = windows.at(whole.poses(poses), len(whole.matte.mean))
     taught, untaught = (
-        Painter(whole.with_mean(some.mean(0) - crops.mean(0)), turns, rng)
+        Painter(whole.with_mean(some.mean(0) - crops.mean(0)), poses.axes / abs(poses.axes), rng)
         for some in (crops[~held_out], crops[held_out])
     )
     others = np.setdiff1d(everyone, poses.rows)
@@ -125,14 +122,12 @@ def _round(
     anywhere = np.clip(np.quantile(trials, 0.25), LEVELS[0] * known, known)
     levels = np.linspace(LEVELS[0] * anywhere, LEVELS[-1] * known, 2 * len(LEVELS))
     candidate, floor = _judged(copy, judge, hits, levels, known, reach)
-    if len(rest := np.setdiff1d(everyone, first)):
-        if candidate.ruling is Ruling.NOTHING and not candidate.has_wrong_labels:
-            return None, None
+    while len(rest := np.setdiff1d(_worth_reading(candidate, dataset), list(hits))):
         hits |= hits_in(rest)
         candidate, floor = _judged(copy, judge, hits, levels, known, reach)
-    logits = np.array([hits[row].logit for row in everyone.tolist()])
-    found, boxes = candidate.rows, np.array([hits[row].box for row in everyone.tolist()])
-    own = dataset.labels == candidate.target
+    read = np.array(sorted(hits))
+    logits, boxes = (np.array([hits[row][part] for row in read.tolist()]) for part in (0, 1))
+    own = dataset.labels[read] == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
     own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
@@ -145,9 +140,21 @@ def _round(
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
-    region = Region(graphs, flagged, boxes[flagged], candidate, *thresholds, evidence, whole.matte)
-    some = rng.permutation(one_of_each(dataset.scenes, found))[:MOST_COPIES]
+    carriers = read[flagged], boxes[flagged]
+    region = Region(graphs, *carriers, candidate, *thresholds, evidence, whole.matte)
+    some = rng.permutation(one_of_each(dataset.scenes, candidate.rows))[:MOST_COPIES]
     return region, _poses_of(hits, some, dataset, reach)
+
+
+def _worth_reading(candidate: Candidate, dataset: Dataset) -> Rows:
+    """Copies in other classes could only speak against one that is in doubt in its own."""
+    everyone = np.arange(len(dataset.labels))
+    if candidate.has_wrong_labels:
+        return everyone
+    if candidate.ruling is Ruling.NOTHING:
+        return everyone[:0]
+    in_doubt = candidate.ruling is Ruling.DOUBTFUL and candidate.target is not None
+    return everyone[dataset.labels == candidate.target] if in_doubt else everyone
 
 
 def _judged(

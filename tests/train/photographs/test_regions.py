@@ -238,6 +238,16 @@ def test_a_rare_sticker_anywhere_on_unrelated_images_is_no_watermark(signs, ruli
     assert Candidate("copies", rows, rows, link, Signs(scenes=10, **signs), 0.9).ruling is ruling
 
 
+@pytest.mark.parametrize(
+    ("probability", "wrong", "read"), [(0.1, 0, 0), (0.3, 0, 10), (0.9, 0, 40), (0.1, 0.9, 40)]
+)
+def test_only_a_copy_in_doubt_is_sought_in_its_class_alone(probability, wrong, read):
+    rows, signs = np.arange(0, 24, 4), Signs(scenes=6, surely_relabelled=wrong)
+    candidate = Candidate("copies", rows, rows, LabelLink(0, 1.0, True, ""), signs, probability)
+    dataset = from_arrays(*scenes(40), CLASSES)
+    assert len(copy_detector._worth_reading(candidate, dataset)) == read
+
+
 def test_specks_and_logos_do_not_use_up_the_tries_of_a_sticker():
     def nominee(reach, count, detail, rigid=True):
         poses = Poses(np.arange(count), np.zeros(count, complex), np.full(count, reach + 0j))
