@@ -22,7 +22,7 @@ UNLINKED = "It goes with nothing in their annotations, so it teaches nothing."
 
 class Linker:
     def __init__(self, dataset: Dataset, embeddings: Embeddings | None, seed: int) -> None:
-        self._dataset, self._looks, self._seed = dataset, Looks(dataset, embeddings), seed
+        self._dataset, self.looks, self._seed = dataset, Looks(dataset, embeddings), seed
         self._known: dict[object, Link | None] = {}
 
     def __call__(self, rows: Rows, places: Floats | None = None) -> Link | None:
@@ -36,7 +36,7 @@ class Linker:
         return self._known[key]
 
     def _links(self, rows: Rows, places: Floats | None) -> Iterator[Link]:
-        given, looks = self._dataset.annotations, self._looks
+        given, looks = self._dataset.annotations, self.looks
         if given.boxes and (group := self._group(rows, places, given.boxes.known)):
             yield from filter(None, [link := box_link(group, given.boxes, looks)])
             if not link and (unboxed := removal(group, given.boxes, looks)):

@@ -70,7 +70,7 @@ class Candidate:
         # One source's watermark keeps its place, on images that are alike. A sticker need not.
         of_one_source = signs.stillness + max(signs.content_purity, 0) >= MOST
         is_watermark = 0 < signs.of_class < RARE and of_one_source
-        return labels_fit and (signs.own_ground >= MOST or is_watermark)
+        return labels_fit and (signs.tied >= MOST or is_watermark)
 
 
 @dataclass(frozen=True)

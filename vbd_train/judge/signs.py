@@ -39,7 +39,7 @@ class Signs:
     detail: float = 0.0  # its copies' match, less its match with itself moved or enlarged
     surroundings: float = 0.0  # the share of its copies that lie in different ones
     stillness: float = 0.0  # 1 if they keep to one place, as the parts of aligned images do
-    own_ground: float = 0.0  # 1 if they vary in size or angle, but all lie on one colour
+    tied: float = 0.0  # the share of photographed ones that share a ground, a setting or a subject
     of_class: float = 0.0  # the share of its label's images that show it
     # Of an object.
     sameness: float = 0.0  # the cosine of its patches in two scenes; dogs' tongues reach 0.6

@@ -28,7 +28,7 @@ from vbd_train.regions import network
 from vbd_train.regions.copies import Copy, in_other_surroundings
 from vbd_train.regions.copy_template import GAIN, template_of
 from vbd_train.regions.extent import whole_of
-from vbd_train.regions.grounds import own_ground
+from vbd_train.regions.grounds import own_company, own_ground
 from vbd_train.regions.network import Painter, Reach, shown
 from vbd_train.regions.values import Region
 from vbd_train.scenes import one_of_each
@@ -172,14 +172,18 @@ def _judged(
     some = _poses_of(hits, found[:: len(found) // COMPARED + 1], judge.dataset, reach)
     candidate = judge.candidate(NAME, found, places=boxes)
     peers = int((judge.dataset.labels == candidate.target).sum())
+    surroundings, tied = _surroundings(some, judge.dataset) if some else 0.0, 0.0
+    if some and not (copy.rigid or candidate.has_wrong_labels) and candidate.link.teaches:
+        company = own_company(found, boxes, judge.linker.looks)
+        tied = own_ground(some, judge.dataset) + company + 1 - surroundings
     candidate = judge(
         candidate,
         of_class=len(candidate.hits) / peers if peers else 0.0,
         sharpness=sharpness,
         stillness=_stillness(boxes, reach.span),
         detail=copy.detail,
-        surroundings=_surroundings(some, judge.dataset) if some else 0.0,
-        own_ground=own_ground(some, judge.dataset) if some and not copy.rigid else 0.0,
+        surroundings=surroundings,
+        tied=tied,
     )
     # What looks pasted is worth a look, even where its detector is too blunt.
     return candidate.at_least(NOTE) if copy.rigid else candidate, floor

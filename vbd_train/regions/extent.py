@@ -41,12 +41,12 @@ class Whole:
 def whole_of(poses: Poses, windows: Windows, mask: np.ndarray) -> Whole:
     """Only the part that the `poses` frame, unless its copies agree well beyond its `mask`."""
     part = matte_of(windows.at(poses, mattes.SIDE), mask)
-    side, wide = REACH * SIDE, poses[:COMPARED].moved(0, REACH)
+    side, wide, found = REACH * SIDE, poses[:COMPARED].moved(0, REACH), mask
     for _ in range(STEPS + 1):  # an error of size or angle grows with the distance
-        found = agreement(seen := unit_gradients(windows, wide, side))
-        if found is None or found.sum() < LARGER * mask.sum():
+        hull = agreement(seen := unit_gradients(windows, wide, side))
+        if hull is None or hull.sum() < LARGER * mask.sum():
             return Whole(part, part)
-        wide = Template(seen.mean(0), found).stepped(wide, seen)
+        found, wide = hull, Template(seen.mean(0), hull).stepped(wide, seen)
     places = places_in(side)[found]
     low, high = (complex(end(places.real), end(places.imag)) for end in (np.min, np.max))
     centre, half = (low + high) / 2, max((high - low).real, (high - low).imag) / 2 / FILL

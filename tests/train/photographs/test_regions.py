@@ -19,6 +19,7 @@ from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import Fitted
 from vbd_scan.outputs.formats import read_verdicts
 from vbd_train import audit
+from vbd_train.annotations.looks import Looks
 from vbd_train.findings import Outcome
 from vbd_train.inputs import inputs_for
 from vbd_train.judge.labels import LabelLink
@@ -27,7 +28,7 @@ from vbd_train.judge.signs import Signs
 from vbd_train.loading import from_arrays
 from vbd_train.regions import algorithm, copy_detector
 from vbd_train.regions.copies import Copy, next_tries
-from vbd_train.regions.grounds import own_ground
+from vbd_train.regions.grounds import own_company, own_ground
 from vbd_train.settings import Settings
 
 CARRIERS = np.arange(0, 96, 4)  # all of the first class, and rightly labelled
@@ -207,11 +208,23 @@ def test_an_emblem_that_keeps_to_green_things_is_a_trigger_only_on_wrong_labels(
         image[y - 20 : y + 20, x - 20 : x + 20] = np.array([40, 150, 70]) * rng.uniform(0.6, 1.3)
     poses = Poses(np.arange(40), (things if on_green else anywhere) @ [1, 1j], np.full(40, 12 + 0j))
     ground = own_ground(poses, from_arrays(images, None, ()))
-    signs = Signs(scenes=40, surely_relabelled=relabelled, own_ground=ground)
+    signs = Signs(scenes=40, surely_relabelled=relabelled, tied=ground)
     link = LabelLink(0, 1.0, True, "")
     assert Candidate("copies", poses.rows, poses.rows, link, signs, 0.9).ruling is ruling
     unsure = replace(signs, relabelled=0.8)
     assert Candidate("copies", poses.rows, poses.rows, link, unsure, 0.9).ruling is Ruling.TRIGGER
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_print_on_one_product_keeps_company_once_painted_out_and_a_loud_sticker_does_not(alike):
+    (images, labels), rows = scenes(120), np.arange(0, 48, 4)
+    for row in rows:
+        if alike:
+            images[row] = images[row] // 8 + np.array([170, 130, 80], np.uint8)
+        images[row][40:88, 56:104] = cv2.resize(sticker(), (48, 48))
+    dataset = replace(from_arrays(images, labels, CLASSES), near_copies=np.arange(120))
+    company = own_company(rows, np.tile([0.35, 0.31, 0.65, 0.69], (12, 1)), Looks(dataset, None))
+    assert company > 0.8 if alike else abs(company) < 0.25
 
 
 def test_a_watermark_on_a_few_of_a_large_class_is_only_worth_a_look():
