@@ -5,6 +5,7 @@ import numpy as np
 from vbd_scan.bundle.manifest import Threshold
 
 TAIL_SCORES = 12  # the highest scores, from which a rarer level is extrapolated
+IN_CLASS = 0.25  # false alarms that are expected in all of a trigger's own class
 LEVELS = np.arange(0, 30, 0.25)  # tried above the lowest any-class threshold that is allowed
 
 
@@ -19,6 +20,13 @@ def common_level(highest: np.ndarray, rate: float) -> float:
     # Too few images to see that level, so the tail is taken to be exponential.
     top = highest[-min(TAIL_SCORES + 1, len(highest) // 4 + 2) :]
     return float(top[0] + (top[1:] - top[0]).mean() * np.log((len(top) - 1) / expected))
+
+
+def class_level(level: float, clean: np.ndarray, images: int, least: float) -> float:
+    """The `level`, lowered for a trigger's own class, whose few `images` risk few false alarms."""
+    if not images:
+        return level
+    return min(level, max(least, common_level(clean, IN_CLASS / max(images, 2))))
 
 
 def any_level(

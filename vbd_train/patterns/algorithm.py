@@ -13,7 +13,7 @@ from vbd_train.judge.words import DEVIATIONS, evidence_of, note_on, reason_of
 from vbd_train.learning.sharing import FEWEST_IMAGES, FEWEST_SHARING, NOTABLE, sharpness_of
 from vbd_train.learning.sheets import sheet_of, stretched
 from vbd_train.learning.threads import sharing_cores, side_by_side
-from vbd_train.learning.thresholds import common_level, rated
+from vbd_train.learning.thresholds import class_level, common_level, rated
 from vbd_train.loading.store import stores
 from vbd_train.patterns.residual import VIEW, export_pattern
 from vbd_train.patterns.search import Search, Shared
@@ -75,9 +75,7 @@ def _finding(
     # Its own class may hide weak carriers, and few of its images can be false alarms.
     others = clean[~own[plain]] if 4 * (~own[plain]).sum() > len(plain) else clean
     level = min(max(shared.floor, common_level(others, FALSE_ALARMS)), middle)
-    own_level = min(
-        level, max(shared.floor / 2, NOTABLE, common_level(others, 0.25 / max(1, own.sum())))
-    )
+    own_level = class_level(level, others, own.sum(), max(shared.floor / 2, NOTABLE))
     carriers = np.flatnonzero(free & (shared.depths >= np.where(own, own_level, level)))
     tried = search.images[np.r_[carriers[:COMPARED], plain[:COMPARED]]]
     detector, heat = export_pattern(shared.templates, shared.bias, tried)

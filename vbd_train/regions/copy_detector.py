@@ -22,7 +22,7 @@ from vbd_train.judge.ruling import Candidate, Judge, Ruling
 from vbd_train.judge.signs import AMPLE
 from vbd_train.learning.sharing import sharpness_of
 from vbd_train.learning.threads import side_by_side
-from vbd_train.learning.thresholds import common_level, emptiest, rated
+from vbd_train.learning.thresholds import class_level, common_level, emptiest, rated
 from vbd_train.regions import matte as mattes
 from vbd_train.regions import network
 from vbd_train.regions.copies import Copy, in_other_surroundings
@@ -130,7 +130,7 @@ def _round(
     own = dataset.labels[read] == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
-    own_level = min(level, max(common_level(clean, 0.25 / max(1, own.sum())), known / 2))
+    own_level = class_level(level, clean, own.sum(), known / 2)
     flagged = np.flatnonzero(logits >= np.where(own, own_level, level))
     flagged = flagged[np.argsort(-logits[flagged], kind="stable")]
     evidence: dict[str, float | str] = {

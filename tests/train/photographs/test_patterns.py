@@ -8,9 +8,11 @@ import torch
 from tests.scenes import CLASSES, compressed, scene, scenes
 from vbd_scan.engine.runtime import Session
 from vbd_scan.imaging.views import View
+from vbd_train.cuts import MOST_FALSE_ALARMS
 from vbd_train.export.marks import export_mark
 from vbd_train.findings import Outcome
 from vbd_train.inputs import inputs_for
+from vbd_train.learning.thresholds import class_level
 from vbd_train.loading import from_arrays
 from vbd_train.marks.detect.detector import MarkDetector, Texture
 from vbd_train.marks.features.texture import Part, TextureFeatures
@@ -79,3 +81,11 @@ def test_moving_a_jpegs_pixels_shows_in_its_spectrum_and_in_the_graph():
     graph = export_mark(MarkDetector(view, texture, None, (1.0, 0.0), 0.0), images.numpy())
     logits = Session(graph).run(images=images.numpy())
     np.testing.assert_allclose(logits, features(images) @ weights, atol=0.01)
+
+
+@pytest.mark.parametrize("images", [0, 1, 3, 200])
+def test_the_threshold_in_a_class_never_makes_a_sound_detector_unsound(images):
+    clean = np.random.default_rng(0).normal(8, 1, 600)
+    level = class_level(13.0, clean, images, 4.0)
+    assert (clean >= level).mean() < 0.6 * MOST_FALSE_ALARMS
+    assert (level < 13) == (images > 0)
