@@ -17,7 +17,7 @@ from vbd_scan.verdict import Box
 BOX_DECIMALS = 4  # under a pixel of 5,000
 PROPOSALS, FITTED = 12, 2  # of one image: those that are compared roughly, and then closely
 STRONG, TRIES = 2.5, 12  # a proposal this many logits over the gate gets so many tries
-KEPT = (12, 5, 3, 2)  # of the tries, after each step of fitting
+KEPT = (TRIES, 5, 3, FITTED)  # of the tries, after each step of fitting
 SHIFTED, SHIFT = 2, 3  # the best proposals are also tried so many pixels of a window aside
 SLIDE = 9  # and this far for a part of a word, since any of its letters may be proposed
 COLOURS = 0.35  # their weight in the match of an opaque picture

@@ -126,13 +126,13 @@ def _round(
         hits |= hits_in(rest)
         candidate, floor = _judged(copy, judge, hits, levels, known, reach)
     read = np.array(sorted(hits))
-    logits, boxes = (np.array([hits[row][part] for row in read.tolist()]) for part in (0, 1))
+    logits = np.array([hits[row].logit for row in read.tolist()])
     own = dataset.labels[read] == candidate.target
     clean = logits[(logits < floor) & ~own]  # its own class may hide weak copies
     level = min(max(floor, common_level(clean, FALSE_ALARMS)), max(floor, LEVELS[-1] * known))
     own_level = class_level(level, clean, own.sum(), known / 2)
     flagged = np.flatnonzero(logits >= np.where(own, own_level, level))
-    flagged = flagged[np.argsort(-logits[flagged], kind="stable")]
+    carriers = read[flagged[np.argsort(-logits[flagged], kind="stable")]]
     evidence: dict[str, float | str] = {
         "found_by": "aligning copies",
         "match of its copies (1 if exact)": known / GAIN,
@@ -140,8 +140,8 @@ def _round(
     }
     graphs = Graphs("region", graph, searched=reach.view, template=encode_template(stored))
     thresholds = rated(own_level, clean, trials), rated(level, clean, trials)
-    carriers = read[flagged], boxes[flagged]
-    region = Region(graphs, *carriers, candidate, *thresholds, evidence, whole.matte)
+    boxes = np.array([hits[row].box for row in carriers.tolist()]).reshape(-1, 4)
+    region = Region(graphs, carriers, boxes, candidate, *thresholds, evidence, whole.matte)
     some = rng.permutation(one_of_each(dataset.scenes, candidate.rows))[:MOST_COPIES]
     return region, _poses_of(hits, some, dataset, reach)
 
@@ -172,7 +172,8 @@ def _judged(
     some = _poses_of(hits, found[:: len(found) // COMPARED + 1], judge.dataset, reach)
     candidate = judge.candidate(NAME, found, places=boxes)
     peers = int((judge.dataset.labels == candidate.target).sum())
-    surroundings, tied = _surroundings(some, judge.dataset) if some else 0.0, 0.0
+    surroundings = _surroundings(some, judge.dataset) if some else 0.0
+    tied = 0.0
     if some and not (copy.rigid or candidate.has_wrong_labels) and candidate.link.teaches:
         company = own_company(found, boxes, judge.linker.looks)
         tied = own_ground(some, judge.dataset) + company + 1 - surroundings
